@@ -5,8 +5,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from fedrdq.simulations import convnet
-from fedrdq.simulations.datasets import CLASSES, Examples
+from fedrdq.simulations.simulate import convnet
+from fedrdq.simulations.simulate.datasets import CLASSES, Examples
 
 _EVALUATION_BATCH = 250
 

@@ -8,11 +8,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fedrdq.strategies.mod import rdq_mod
-    from fedrdq.strategies.strategy import RDQStrategy
+    from fedrdq.strategies.client.mod import rdq_mod
+    from fedrdq.strategies.server.strategy import RDQStrategy
 
 __all__ = ["RDQStrategy", "rdq_mod"]
-_MODULES = {"RDQStrategy": "strategy", "rdq_mod": "mod"}
+_MODULES = {"RDQStrategy": "server.strategy", "rdq_mod": "client.mod"}
 
 
 def __getattr__(name: str) -> Any:

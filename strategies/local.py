@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from flwr.app import ArrayRecord, Context, Error, Message, RecordDict
-from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.serverapp import Grid
-from flwr.supercore.run import Run
-from flwr.supercore.task_identity import TaskIdentity
 
 from fedrdq import checks
+from fedrdq.strategies.protocol.flower_internals import ErrorCode, Run, current_run, set_message_id, with_content
 
 _FIRST_NODE_ID = 100
 Config = Mapping[str, Any]
@@ -34,7 +32,7 @@ class LocalGrid(Grid):
     ) -> None:
         self.node_ids = [_FIRST_NODE_ID + index for index in range(checks.whole("nodes", nodes))]
         self._app = client_app
-        self._run = Run.create_empty(_claim_identity())
+        self._run = current_run()
         self._contexts = {}
         for index, node in enumerate(self.node_ids):
             extra = node_config(index) if callable(node_config) else node_config
@@ -62,7 +60,7 @@ class LocalGrid(Grid):
         ids = []
         for message in messages:
             ids.append(next(self._message_ids))
-            vars(message.metadata)["_message_id"] = ids[-1]  # As Flower's own grids do: there is no setter.
+            set_message_id(message, ids[-1])
             self._replies[ids[-1]] = self.deliver(message)
         return ids
 
@@ -75,7 +73,7 @@ class LocalGrid(Grid):
     def deliver(self, message: Message) -> Message:
         """One node's reply. The node gets its own copy of the records, though not of the arrays' bytes."""
         content = RecordDict({key: _copied(record) for key, record in message.content.items()})
-        received = Message(content=content, metadata=message.metadata)  # type: ignore[call-overload]
+        received = with_content(message, content)
         context = self._contexts[message.metadata.dst_node_id]
         try:
             return self._app(received, context)
@@ -88,12 +86,3 @@ def _copied(record: Any) -> Any:
     if isinstance(record, ArrayRecord):
         return ArrayRecord({name: copy.copy(array) for name, array in record.items()})
     return record.copy()
-
-
-def _claim_identity() -> int:
-    """The run's id. Outside a Flower runtime nobody has set one, and no Message can be made without it."""
-    try:
-        return TaskIdentity.run_id
-    except RuntimeError:
-        TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = 1, SUPERLINK_NODE_ID, 1
-        return TaskIdentity.run_id

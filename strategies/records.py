@@ -19,9 +19,9 @@ from torch import nn
 
 from fedrdq import checks
 from fedrdq.errors import SettingsError
-from fedrdq.strategies import randomness
-from fedrdq.strategies.gradients import ClippedSum, LossFn
-from fedrdq.strategies.handoff import RecordStep, current_step
+from fedrdq.strategies.client.gradients import ClippedSum, LossFn
+from fedrdq.strategies.client.handoff import RecordStep, current_step
+from fedrdq.strategies.protocol import randomness
 
 __all__ = ["initial_arrays", "private_step"]
 

@@ -8,7 +8,7 @@ import pytest
 
 from fedrdq import __version__
 from fedrdq.cli import main
-from fedrdq.cli.values import count, number
+from fedrdq.cli.flag_types import count, number
 
 ACCOUNT = "account --noise-multiplier 5 --sample-rate 1 --population 10 --rounds 5 --delta 1e-5 --parameters 100"
 

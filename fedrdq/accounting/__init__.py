@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from fedrdq.accounting.plan import History, RoundPlan
 
 if TYPE_CHECKING:
+    from fedrdq.accounting.calibration import plan_run
     from fedrdq.accounting.guarantee import Guarantee, account, affordable_rounds
-    from fedrdq.accounting.planning import plan_run
 
 __all__ = ["Guarantee", "History", "RoundPlan", "account", "affordable_rounds", "plan_run"]
 
@@ -18,5 +18,5 @@ __all__ = ["Guarantee", "History", "RoundPlan", "account", "affordable_rounds", 
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "planning" if name == "plan_run" else "guarantee"
+    module = "calibration" if name == "plan_run" else "guarantee"
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)

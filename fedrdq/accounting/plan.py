@@ -13,7 +13,7 @@ from fedrdq.errors import SettingsError
 # The channel loads Numba, so it is imported where it is used.
 if TYPE_CHECKING:
     from fedrdq.channel import Channel
-    from fedrdq.channel.settings import ChannelSettings
+    from fedrdq.channel.channel_settings import ChannelSettings
 
 UNITS = ("client", "record")
 MAX_POPULATION = 10**10
@@ -97,7 +97,7 @@ class RoundPlan:
     @property
     def settings(self) -> ChannelSettings:
         """The channel's settings, apart from its noise level."""
-        from fedrdq.channel.settings import ChannelSettings
+        from fedrdq.channel.channel_settings import ChannelSettings
 
         return ChannelSettings.resolve(self.lattice, self.shaping, self.block, self.weibull_k)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from fedrdq import checks
-from fedrdq.accounting.cells import FLOOR_RISK, precision_factors
+from fedrdq.accounting.cell_norms import FLOOR_RISK, precision_factors
 from fedrdq.accounting.composition import Mixtures, curve_delta, rounding_allowance
 from fedrdq.accounting.losses import GaussianMixture
 from fedrdq.accounting.overflow import distance_cost, overflow_chance

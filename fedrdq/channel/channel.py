@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fedrdq import checks
-from fedrdq.channel import layout
+from fedrdq.channel import tiling
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.channel.covariance import Covariance
 from fedrdq.channel.noisy_sum import MAX_SIZE, NoisySum
 from fedrdq.channel.payload import Envelope, claimed_size
 from fedrdq.channel.segment import encode_segment
-from fedrdq.channel.settings import ChannelSettings
 from fedrdq.channel.shapings import shaping_for
 from fedrdq.errors import InputError, PayloadError
 
@@ -86,7 +86,7 @@ class Channel:
             self._covariance.check_size(len(vector))
             vector = self._covariance.whiten(vector)
         work = partial(encode_segment, self._shaping, envelope.stream_key, vector, self.sigma)
-        return envelope.seal(layout.in_parallel(work, layout.segments(len(vector), self.block)))
+        return envelope.seal(tiling.in_parallel(work, tiling.segments(len(vector), self.block)))
 
     def decode(
         self, payload: bytes, key: bytes, size: int | None = None, rng: np.random.Generator | None = None

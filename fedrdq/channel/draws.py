@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedrdq.channel.keystream import Keystream, Use
-from fedrdq.channel.layout import Stretch
+from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.elementary import log, normal_radius, on_circle
 from fedrdq.kernels.jit import inline, kernel
 from fedrdq.kernels.lanes import Lanes, Rows, Words, splat, sqrt, store, uniform

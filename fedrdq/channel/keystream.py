@@ -11,7 +11,7 @@ import struct
 import numpy as np
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from fedrdq.channel.layout import Stretch, chunk_tiles
+from fedrdq.channel.tiling import Stretch, chunk_tiles
 from fedrdq.kernels.lanes import Words, empty_rows
 
 KEY_BYTES = 32

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedrdq import checks
-from fedrdq.channel import layout
+from fedrdq.channel import tiling
 from fedrdq.channel.flatten import flatten
 from fedrdq.channel.keystream import Keystream, private_key
-from fedrdq.channel.layout import Stretch
 from fedrdq.channel.segment import LARGEST_INPUT, decode_segment, most_bytes
+from fedrdq.channel.tiling import Stretch
 from fedrdq.errors import PayloadError, RDQError
 
 if TYPE_CHECKING:
@@ -52,30 +52,30 @@ class NoisySum:
         if max_norm is not None:
             norm = min(norm, checks.real("max_norm", max_norm, at_least=0) / channel.sigma)
         self._most_energy = (norm * _NORM_TOLERANCE) ** 2
-        self._segments = layout.segments(self._size, channel.block)
+        self._segments = tiling.segments(self._size, channel.block)
         self._limits = [most_bytes(stretches) for stretches in self._segments]
-        self._sum: NDArray[np.float64] | None = np.zeros(layout.padded_size(self._size, channel.block))
+        self._sum: NDArray[np.float64] | None = np.zeros(tiling.padded_size(self._size, channel.block))
 
     def add(self, payload: bytes, key: bytes) -> None:
         """Add x plus its noise. After a `PayloadError` the sum is as before, to within float64 rounding."""
         envelope = self._channel._envelope(key, self._size)
         streams = envelope.open(payload, self._limits)
         keys = envelope.stream_key, private_key(self._rng)
-        progress = layout.in_parallel(partial(self._add_segment, keys), streams, self._segments)
+        progress = tiling.in_parallel(partial(self._add_segment, keys), streams, self._segments)
         error = next((part.error for part in progress if part.error), None)
         if error is None and sum(part.energy for part in progress) <= self._most_energy:
             return
-        layout.in_parallel(partial(self._take_back, keys), streams, self._segments, progress)
+        tiling.in_parallel(partial(self._take_back, keys), streams, self._segments, progress)
         raise error or PayloadError("the payload's norm is too large: no input within the limit can produce it")
 
     def fill(self, slots: int) -> None:
         """Add private noise with the law of `slots` payloads of a zero vector."""
         if slots := checks.whole("slots", slots, at_most=2**32 - 1):
-            layout.in_parallel(partial(self._fill_segment, private_key(self._rng), slots), self._segments)
+            tiling.in_parallel(partial(self._fill_segment, private_key(self._rng), slots), self._segments)
 
     def finish(self) -> NDArray[np.float64]:
         """Return the sum. Nothing can be added afterwards."""
-        layout.in_parallel(self._finish_segment, self._segments)
+        tiling.in_parallel(self._finish_segment, self._segments)
         total, self._sum = self._total()[: self._size], None
         covariance = self._channel._covariance
         return total if covariance is None else covariance.colour(total)
@@ -109,11 +109,11 @@ class NoisySum:
 
     def _fill_segment(self, key: bytes, slots: int, stretches: Sequence[Stretch]) -> None:
         private = Keystream(key)
-        for chunk in layout.chunks(stretches):
+        for chunk in tiling.chunks(stretches):
             self._total()[chunk.span] += chunk.gather(self._channel._shaping.draw_noise(private, chunk, slots))
 
     def _finish_segment(self, stretches: Sequence[Stretch]) -> None:
-        for chunk in layout.chunks(stretches):
+        for chunk in tiling.chunks(stretches):
             values = self._total()[chunk.span]
             flatten(values, inverse=True)
             values *= self._channel.sigma

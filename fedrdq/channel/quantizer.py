@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedrdq.channel.draws import make_dither
-from fedrdq.coding.cells import Batch, Cells
 from fedrdq.coding.chunks import code_chunk
 from fedrdq.coding.range_coder import Coder
+from fedrdq.coding.workspace import Batch, Cells
 from fedrdq.kernels.elementary import maximum
 from fedrdq.kernels.jit import inline, kernel
 from fedrdq.kernels.lanes import WIDTH, Rows, Words, load, splat, sqrt, store

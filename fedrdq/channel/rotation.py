@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fedrdq.channel.algebra import add_product, conjugate, read, scaled, squared_norm, times, write
 from fedrdq.channel.keystream import Keystream, Use
-from fedrdq.channel.layout import Stretch
+from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.elementary import normal_radius, on_circle
 from fedrdq.kernels.jit import inline, kernel
 from fedrdq.kernels.lanes import Rows, Words, empty_rows, if_less, load, splat, sqrt, store, uniform

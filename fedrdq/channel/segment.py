@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fedrdq.channel import layout
+from fedrdq.channel import tiling
 from fedrdq.channel.flatten import flatten
 from fedrdq.channel.keystream import Keystream, Use
-from fedrdq.channel.layout import Stretch
 from fedrdq.channel.quantizer import code_stretch
 from fedrdq.channel.rotation import rotate
 from fedrdq.channel.shapings import Shaping
+from fedrdq.channel.tiling import Stretch
 from fedrdq.coding import range_coder
-from fedrdq.coding.cells import empty_batch, empty_cells
 from fedrdq.coding.chunks import MOST_BYTES_PER_COORDINATE, choose_level
 from fedrdq.coding.range_coder import Coder
+from fedrdq.coding.workspace import empty_batch, empty_cells
 from fedrdq.errors import InputError, PayloadError
 from fedrdq.kernels.jit import kernel
 from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows, load, splat, store
@@ -26,7 +26,7 @@ LARGEST_INPUT = 1e9
 
 def most_bytes(stretches: Sequence[Stretch]) -> int:
     """No honest stream for these stretches is longer."""
-    return sum(MOST_BYTES_PER_COORDINATE * chunk.size + 2 for chunk in layout.chunks(stretches)) + 1
+    return sum(MOST_BYTES_PER_COORDINATE * chunk.size + 2 for chunk in tiling.chunks(stretches)) + 1
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from fedrdq import lattices
 from fedrdq.channel import draws, rotation
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.channel.keystream import Keystream, Use
-from fedrdq.channel.layout import Stretch
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
 from fedrdq.lattices.lattice import quantize
 from fedrdq.theory.weibull import weibull_parameters

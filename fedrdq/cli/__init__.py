@@ -15,13 +15,13 @@ from fedrdq.errors import RDQError
 from fedrdq.version import __version__
 
 _COMMANDS = {
-    "simulate": ("fedrdq.simulations.commands.simulate", "train a private model on Flower's simulator"),
+    "simulate": ("fedrdq.simulations.simulate.command", "train a private model on Flower's simulator"),
     "account": ("fedrdq.cli.account", "compute the privacy guarantee of given settings"),
     "calibrate": ("fedrdq.cli.calibrate", "find the noise multiplier for a privacy budget"),
     "report": ("fedrdq.cli.report", "write the privacy report of a run from its ledger"),
-    "audit": ("fedrdq.simulations.commands.audit", "attack the mechanism and bound epsilon from below"),
-    "paper": ("fedrdq.simulations.commands.paper", "reproduce the source paper's table and figures"),
-    "bench": ("fedrdq.simulations.commands.bench", "measure bits, speed and scale beside the peers"),
+    "audit": ("fedrdq.simulations.audit.command", "attack the mechanism and bound epsilon from below"),
+    "paper": ("fedrdq.simulations.paper.command", "reproduce the source paper's table and figures"),
+    "bench": ("fedrdq.simulations.bench.command", "measure bits, speed and scale beside the peers"),
 }
 _SIMULATION_PACKAGES = {"matplotlib", "opacus", "psutil", "ray", "sklearn", "torch", "tqdm"}
 

@@ -4,8 +4,8 @@ import argparse
 
 from fedrdq import accounting
 from fedrdq.cli.account import show
-from fedrdq.cli.run_options import add_run_arguments, run_options
-from fedrdq.cli.values import number
+from fedrdq.cli.flag_types import number
+from fedrdq.cli.plan_flags import add_run_arguments, run_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

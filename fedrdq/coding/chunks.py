@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from fedrdq.coding.cells import BETA, CHANCE, DIFFERENCE, FLAGGED, OWN_BETA, SHARE, Batch, Cells, enqueue, send_home
-from fedrdq.coding.model import sharpness, weigh_cell
 from fedrdq.coding.points import code_point
+from fedrdq.coding.probabilities import sharpness, weigh_cell
 from fedrdq.coding.range_coder import Coder, code_bit, code_uniform
+from fedrdq.coding.workspace import BETA, CHANCE, DIFFERENCE, FLAGGED, OWN_BETA, SHARE, Batch, Cells, enqueue, send_home
 from fedrdq.kernels.jit import inline, routine
 from fedrdq.kernels.lanes import WIDTH, Lanes, Rows, load, splat, store
 from fedrdq.lattices.cosets import Cosets

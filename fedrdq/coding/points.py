@@ -7,10 +7,10 @@ once the path has left it.
 
 import numpy as np
 
-from fedrdq.coding.cells import BETA, CENTRE, HALF, LABEL, LATER_EVEN, LATER_ODD, NEAREST_LABEL, PARITY, Batch
 from fedrdq.coding.integers import code_integer, code_surprise, is_sure
-from fedrdq.coding.model import coset_count
+from fedrdq.coding.probabilities import coset_count
 from fedrdq.coding.range_coder import Coder, code_bit, code_weighted
+from fedrdq.coding.workspace import BETA, CENTRE, HALF, LABEL, LATER_EVEN, LATER_ODD, NEAREST_LABEL, PARITY, Batch
 from fedrdq.kernels.jit import inline, routine
 from fedrdq.kernels.lanes import Rows
 from fedrdq.lattices.cosets import Cosets

@@ -1,6 +1,6 @@
 """Which plots the report has, and what each one shows."""
 
-from fedrdq.report.plots import Line, Plot, line_plot
+from fedrdq.report.plot_geometry import Line, Plot, line_plot
 from fedrdq.report.summary import Summary
 
 

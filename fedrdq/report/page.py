@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 from fedrdq.accounting import RoundPlan
-from fedrdq.report import charts, plots
+from fedrdq.report import charts, plot_geometry
 from fedrdq.report.numbers import rounded_up
 from fedrdq.report.summary import Summary
 
@@ -50,7 +50,7 @@ def render(summary: Summary) -> str:
     page = environment.get_template("page.jinja").render(
         report=summary,
         statement=re.split(r"(\(ε = .*?\))", summary["statement"]),
-        frame=plots,
+        frame=plot_geometry,
         settings=_rows(summary["settings"], _LABELS | _SILO_LABELS if of_silos else _LABELS),
         software=_rows(summary["software"], _LABELS),
         delta_parts=[

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from fedrdq import checks, lattices
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.theory.weibull import weibull_parameters
 
 

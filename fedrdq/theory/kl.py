@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedrdq import lattices
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.lattices.moments import moment_bounds
 from fedrdq.theory import radial
 from fedrdq.theory.cell_law import REPLICATES, Atoms, perturbed_cell, plain_cell, pooled

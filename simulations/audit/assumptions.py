@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.harness import Release, direction, play
-from fedrdq.simulations.audit.settings import Settings
 
 _ROUNDS_A_RUN = 10
 _LEAST_RUNS = 4
@@ -30,7 +30,7 @@ class Check:
 class _Observations:
     """What the checks need of each round."""
 
-    def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, settings: AuditSettings, rng: np.random.Generator) -> None:
         self._scale, self._rng = settings.noise_multiplier * settings.clipping_norm, rng
         self._last_noise = np.zeros(0)
         self.keys: list[bytes] = []
@@ -55,7 +55,7 @@ class _Observations:
         self.miscounted += release.counted != len(release.uploads)
 
 
-def check_assumptions(settings: Settings, risk: float, rng: np.random.Generator) -> list[Check]:
+def check_assumptions(settings: AuditSettings, risk: float, rng: np.random.Generator) -> list[Check]:
     """Run every check. A sound mechanism fails one with a chance of at most `risk`."""
     runs = max(_LEAST_RUNS, settings.trials // _TRIALS_A_RUN)
     settings = dataclasses.replace(settings, rounds=_ROUNDS_A_RUN)
@@ -79,7 +79,7 @@ def check_assumptions(settings: Settings, risk: float, rng: np.random.Generator)
     ]
 
 
-def _clipping(settings: Settings, rng: np.random.Generator) -> Check:
+def _clipping(settings: AuditSettings, rng: np.random.Generator) -> Check:
     dense, spike = direction(settings.parameters, rng), np.eye(1, settings.parameters)[0]
     hostile = [shape * length for shape in (dense, spike) for length in (1.001, 4, 1e6, 1e200)]
     hostile += [np.where(spike, value, dense) for value in (math.nan, math.inf)]

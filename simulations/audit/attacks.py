@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.harness import Release, direction, play
-from fedrdq.simulations.audit.settings import Settings
 
 _TARGET = 0
 # In clipping norms: long enough to expose a lack of clipping, and too short for the server to refuse as impossible.
@@ -26,7 +26,7 @@ class Scores(NamedTuple):
 class Game:
     """Plays runs on neighbouring inputs, and scores them for each adversary."""
 
-    def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, settings: AuditSettings, rng: np.random.Generator) -> None:
         self._settings, self._rng = settings, rng
         self._axis = direction(settings.parameters, rng)
         self._insiders = range(_TARGET + 1, _TARGET + 1 + settings.plan().colluders)

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from unittest import mock
 
 from fedrdq.channel import Channel, NoisySum
-from fedrdq.strategies import clipping
-from fedrdq.strategies.keys import KeyPair, Keys
-from fedrdq.strategies.request import Request
+from fedrdq.strategies.client import clipping
+from fedrdq.strategies.protocol.keys import KeyPair, Keys
+from fedrdq.strategies.protocol.request import Request
 
 Fault = contextlib.AbstractContextManager[object]
 

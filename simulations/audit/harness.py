@@ -12,10 +12,10 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from fedrdq.channel import Channel
-from fedrdq.simulations.audit.settings import Settings
+from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.strategies import RDQStrategy, rdq_mod
 from fedrdq.strategies.local import LocalGrid
-from fedrdq.strategies.strategy import RoundSummary
+from fedrdq.strategies.server.strategy import RoundSummary
 
 Updates = Callable[[int, int], np.ndarray | float]
 """Gives what a client adds to the model, from the client's number and the round's index, both from 0."""
@@ -96,7 +96,7 @@ class _Grid(LocalGrid):
 
 
 def play(
-    settings: Settings,
+    settings: AuditSettings,
     updates: Updates,
     watch: Callable[[Release], object],
     rng: np.random.Generator,

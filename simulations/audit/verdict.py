@@ -9,9 +9,9 @@ from fedrdq.accounting.guarantee import certified_profile
 from fedrdq.accounting.profile import tally
 from fedrdq.simulations.audit.assumptions import Check, check_assumptions
 from fedrdq.simulations.audit.attacks import Game
+from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.bounds import Bounds, ceiling, lower_bounds
 from fedrdq.simulations.audit.harness import play
-from fedrdq.simulations.audit.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _within(shown: Bounds, epsilon: float | None, advantage: float) -> bool:
     return shown.advantage <= advantage and (epsilon is None or shown.epsilon <= epsilon)
 
 
-def audit(settings: Settings) -> Verdict:
+def audit(settings: AuditSettings) -> Verdict:
     """Attack and check the mechanism. Half of the risk of error goes to the attacks, and half to the checks."""
     rng, risk = np.random.default_rng(settings.seed), (1 - settings.confidence) / 2
     plan = play(settings, lambda *_: 0.0, lambda _: None, rng).plan

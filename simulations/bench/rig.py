@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.clientapp.typing import Mod
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from fedrdq.simulations.bench.speed import SNR
 from fedrdq.strategies import RDQStrategy, rdq_mod
 from fedrdq.strategies.local import LocalGrid
+from fedrdq.strategies.protocol.flower_internals import Mod
 
 
 def averaging() -> FedAvg:

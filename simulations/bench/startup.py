@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 from fedrdq.simulations.bench import Figure
 from fedrdq.simulations.bench.rig import Rig, private
+from fedrdq.strategies.protocol import flower_internals
 
 # A node's process. It is a script, since importing this module would import fedrdq for both variants.
 _NODE = """
-import pickle, sys
+import pickle, runpy, sys
 from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.supercore.task_identity import TaskIdentity
 
 mods = []
 if sys.argv[1] == "with":
@@ -23,7 +23,7 @@ if sys.argv[1] == "with":
     mods.append(rdq_mod)
 message = pickle.load(sys.stdin.buffer)
 run, node = message.metadata.run_id, message.metadata.dst_node_id
-TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = run, node, 1
+runpy.run_path(sys.argv[2])["set_identity"](run, node)
 app = ClientApp(mods=mods)
 app.train()(lambda message, _: Message(RecordDict(dict(message.content.array_records)), reply_to=message))
 sys.exit(app(message, Context(run, node, {}, RecordDict(), {})).has_error())
@@ -32,7 +32,7 @@ sys.exit(app(message, Context(run, node, {}, RecordDict(), {})).has_error())
 
 def _seconds(variant: str, message: bytes) -> float:
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", _NODE, variant], input=message, check=True)
+    subprocess.run([sys.executable, "-c", _NODE, variant, flower_internals.__file__], input=message, check=True)
     return time.perf_counter() - start
 
 

@@ -7,10 +7,10 @@ import torch
 
 from fedrdq.accounting import RoundPlan, plan_run
 from fedrdq.simulations import models
-from fedrdq.simulations.client import train_locally
-from fedrdq.simulations.task import Task
-from fedrdq.strategies import randomness
-from fedrdq.strategies.roster import draw_cohort
+from fedrdq.simulations.simulate.clients import train_locally
+from fedrdq.simulations.simulate.task import Task
+from fedrdq.strategies.protocol import randomness
+from fedrdq.strategies.server.roster import draw_cohort
 
 
 def ideal_plan(task: Task) -> RoundPlan:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 
 from fedrdq.simulations.experiments import baselines
-from fedrdq.simulations.settings import Settings
-from fedrdq.simulations.task import Task
+from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
+from fedrdq.simulations.simulate.task import Task
 
 NO_PRIVACY, FLOAT32, CENTRAL = "no privacy", "float32 DP-FedAvg", "central Opacus"
 _CHANNELS: dict[str, dict[str, Any]] = {
@@ -39,7 +39,7 @@ class Experiment(NamedTuple):
 
     def design(self) -> dict[str, Any]:
         """All the shared settings. Results that were stored under others cannot be continued."""
-        settings = dataclasses.asdict(Settings.resolve(**self.shared))
+        settings = dataclasses.asdict(SimulationSettings.resolve(**self.shared))
         varied = ("epsilon", "seed", "lattice", "shaping", "colluders", "data_dir", "evaluate_every")
         return {name: value for name, value in settings.items() if name not in varied and value is not None}
 
@@ -63,7 +63,7 @@ def run_trial(trial: Trial, shared: Mapping[str, Any]) -> dict[str, Any]:
     logging.getLogger("flwr").setLevel(logging.ERROR)
     started = time.process_time()
     choices = {**shared, **_CHANNELS.get(trial.arm, {}), "epsilon": trial.epsilon, "seed": trial.seed}
-    settings = Settings.resolve(**choices)
+    settings = SimulationSettings.resolve(**choices)
     task = Task(dataclasses.replace(settings, evaluate_every=settings.rounds))
     plan = None if trial.arm == NO_PRIVACY else task.plan if trial.arm in _CHANNELS else baselines.ideal_plan(task)
     if trial.arm in _CHANNELS:

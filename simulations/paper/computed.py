@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedrdq import lattices
-from fedrdq.channel.settings import MAX_BLOCK, ChannelSettings
+from fedrdq.channel.channel_settings import MAX_BLOCK, ChannelSettings
 from fedrdq.lattices.moments import moment_bounds
 from fedrdq.lattices.moments_exact import exact_moments
 from fedrdq.simulations.paper import Row

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fedrdq import Channel, lattices
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.simulations.paper import Row
 from fedrdq.theory import excess
 

@@ -10,13 +10,13 @@ from scipy import stats
 from fedrdq.channel import Channel, noisy_sum
 from fedrdq.errors import PayloadError
 from fedrdq.simulations.audit.assumptions import check_assumptions
+from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.faults import FAULTS
 from fedrdq.simulations.audit.harness import direction, play
-from fedrdq.simulations.audit.settings import Settings
 from fedrdq.simulations.audit.verdict import audit
-from fedrdq.strategies import roster, rounds
+from fedrdq.strategies.server import roster, rounds
 
-SMALL = Settings(noise_multiplier=3, population=3, parameters=1024, trials=40, confidence=0.9, seed=0)
+SMALL = AuditSettings(noise_multiplier=3, population=3, parameters=1024, trials=40, confidence=0.9, seed=0)
 # The insider knows half of this noise, and its advantage is close to the certified one.
 TIGHT = {"noise_multiplier": 1.1, "rounds": 1, "population": 2, "parameters": 320}
 

@@ -7,8 +7,8 @@ from scipy.linalg import hadamard
 from support.channels import key
 
 from fedrdq.channel.keystream import Keystream
-from fedrdq.channel.layout import Stretch
 from fedrdq.channel.rotation import OCTONION, QUATERNION, REAL, rotate
+from fedrdq.channel.tiling import Stretch
 
 KINDS = [(2, REAL), (5, REAL), (16, REAL), (4, QUATERNION), (32, QUATERNION), (8, OCTONION)]
 LEVEL = 1e-5

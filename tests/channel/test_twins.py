@@ -9,7 +9,7 @@ from support.channels import EVERY_CHANNEL, gaussian, key, label
 from fedrdq import Channel
 from fedrdq.channel import draws, shapings
 from fedrdq.channel.keystream import Keystream, Use
-from fedrdq.channel.layout import Stretch
+from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.elementary import decay, log, rough_decay
 from fedrdq.kernels.lanes import load, store
 from fedrdq.lattices import get

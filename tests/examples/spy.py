@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
 from fedrdq.channel import Channel
 from fedrdq.channel.payload import Envelope
-from fedrdq.strategies.keys import KeyPair
+from fedrdq.strategies.protocol.keys import KeyPair
 
 from . import task
 

@@ -5,7 +5,7 @@ from support import ledgers
 from support.reports import Report, report_of
 
 from fedrdq.ledger import LEDGER_NAME
-from fedrdq.report import plots, write_report
+from fedrdq.report import plot_geometry, write_report
 
 
 def test_the_page_has_no_script_and_refers_to_nothing(tmp_path):
@@ -27,22 +27,25 @@ def test_names_and_versions_from_the_ledger_stay_text(tmp_path):
 
 
 def points_of(values):
-    line = plots.Line("", "", list(enumerate(values, start=1)))
-    return plots.line_plot("", "", "", "", [line]).lines[0].points
+    line = plot_geometry.Line("", "", list(enumerate(values, start=1)))
+    return plot_geometry.line_plot("", "", "", "", [line]).lines[0].points
 
 
 @pytest.mark.parametrize("values", [[0], [0.5], [-3, -3], [5e-324], [-5e-324], [1.7e308, -1.7e308], [10**308, 1]])
 def test_any_figures_fit_inside_the_frame(values):
     points = points_of(values)
     assert len(points) == len(values)
-    assert all(plots.LEFT <= x <= plots.RIGHT and plots.TOP <= y <= plots.BOTTOM for x, y in points)
+    assert all(
+        plot_geometry.LEFT <= x <= plot_geometry.RIGHT and plot_geometry.TOP <= y <= plot_geometry.BOTTOM
+        for x, y in points
+    )
 
 
 @pytest.mark.parametrize(
     ("point", "log_x", "labels"), [((2000, 0.4), False, ("2k", "0.4")), ((1e-5, 3e6), True, ("1e-5", "3M"))]
 )
 def test_a_point_lies_on_the_ticks_that_name_its_values(point, log_x, labels):
-    plot = plots.line_plot("", "", "", "", [plots.Line("", "", [point])], log_x=log_x)
+    plot = plot_geometry.line_plot("", "", "", "", [plot_geometry.Line("", "", [point])], log_x=log_x)
     ((x, y),) = plot.lines[0].points
     assert (dict(plot.x.ticks)[x], dict(plot.y.ticks)[y]) == labels
 
@@ -50,4 +53,4 @@ def test_a_point_lies_on_the_ticks_that_name_its_values(point, log_x, labels):
 def test_a_long_run_is_thinned_without_losing_its_spike():
     points = points_of([0] * 5003 + [1] + [0] * 4996)
     assert len(points) <= 602
-    assert min(y for _, y in points) == plots.TOP
+    assert min(y for _, y in points) == plot_geometry.TOP

@@ -6,7 +6,7 @@ import pytest
 from support.idx import IMAGES, LABELS, idx_bytes, write_dataset
 
 from fedrdq.errors import InputError, SettingsError
-from fedrdq.simulations import datasets, partition
+from fedrdq.simulations.simulate import datasets, partition
 
 TRAIN_IMAGES, TRAIN_LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
 

@@ -8,8 +8,8 @@ from fedrdq.ledger import lock
 from fedrdq.simulations import models
 from fedrdq.simulations.experiments import baselines, sweep
 from fedrdq.simulations.experiments.trials import FLOAT32, NO_PRIVACY, Experiment, Trial
-from fedrdq.simulations.settings import Settings
-from fedrdq.simulations.task import Task
+from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
+from fedrdq.simulations.simulate.task import Task
 
 TINY = Experiment(
     {"clients": 20, "cohort": 10, "rounds": 2},
@@ -18,7 +18,7 @@ TINY = Experiment(
 
 
 def movement(train, **choices):
-    task = Task(Settings.resolve(seed=1, **choices))
+    task = Task(SimulationSettings.resolve(seed=1, **choices))
     before = models.weights(task.model)
     train(task)
     return models.weights(task.model) - before
@@ -58,7 +58,7 @@ def test_a_baseline_adds_the_noise_of_its_plan(baseline, choices, step):
 def test_the_ideal_noise_meets_the_budget_by_an_independent_accountant():
     from opacus.accountants import PRVAccountant
 
-    task = Task(Settings.resolve(epsilon=3))
+    task = Task(SimulationSettings.resolve(epsilon=3))
     plan, accountant = baselines.ideal_plan(task), PRVAccountant()
     accountant.history = [(plan.noise_multiplier, 0.1, 30)]
     assert accountant.get_epsilon(1e-5) == pytest.approx(3, abs=0.03)

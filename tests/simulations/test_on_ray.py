@@ -15,7 +15,8 @@ import torch
 
 from fedrdq.accounting import account
 from fedrdq.ledger import read_ledger
-from fedrdq.simulations import datasets, isolation, models
+from fedrdq.simulations import models
+from fedrdq.simulations.simulate import datasets, isolation
 
 PATIENCE = 900
 MARK = "FEDRDQ_TEST_RUN"

@@ -7,15 +7,15 @@ from pathlib import Path
 import pytest
 
 from fedrdq.cli import main
-from fedrdq.simulations import folders, isolation
-from fedrdq.simulations.settings import Settings
+from fedrdq.simulations.simulate import folders, isolation
+from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 
 
 @pytest.fixture(autouse=True)
 def without_ray(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(isolation, "run_isolated", lambda job, own_ray: job())
-    monkeypatch.setitem(sys.modules, "fedrdq.simulations.runtime", None)
+    monkeypatch.setitem(sys.modules, "fedrdq.simulations.simulate.runtime", None)
 
 
 @pytest.mark.parametrize(
@@ -86,8 +86,8 @@ def test_each_run_without_a_folder_gets_a_new_one():
 
 
 def test_defaults_follow_the_other_choices():
-    assert Settings.resolve(dataset="Fashion_MNIST").clients == 3000
-    assert Settings.resolve(clients=5).cohort == 5
-    assert Settings.resolve(alpha=0.1).split == "dirichlet"
-    assert Settings.resolve(noise_multiplier=1.0).epsilon is None
-    assert Settings.resolve(unit="record").cohort is None
+    assert SimulationSettings.resolve(dataset="Fashion_MNIST").clients == 3000
+    assert SimulationSettings.resolve(clients=5).cohort == 5
+    assert SimulationSettings.resolve(alpha=0.1).split == "dirichlet"
+    assert SimulationSettings.resolve(noise_multiplier=1.0).epsilon is None
+    assert SimulationSettings.resolve(unit="record").cohort is None

@@ -8,16 +8,17 @@ import torch
 from support.idx import IMAGES, LABELS, write_dataset
 
 from fedrdq.errors import RDQError
-from fedrdq.simulations import client, datasets, models
-from fedrdq.simulations.progress import Progress
-from fedrdq.simulations.settings import Settings
-from fedrdq.simulations.task import Task
+from fedrdq.simulations import models
+from fedrdq.simulations.simulate import clients, datasets
+from fedrdq.simulations.simulate.progress import ProgressBar
+from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
+from fedrdq.simulations.simulate.task import Task
 
 SMALL = {"clients": 12, "cohort": 12, "rounds": 2, "noise_multiplier": 0.5}
 
 
 def trained(on_round=None, **choices):
-    task = Task(Settings.resolve(**SMALL | choices))
+    task = Task(SimulationSettings.resolve(**SMALL | choices))
     task.train(task.local_grid(), on_round=on_round)
     return task
 
@@ -56,7 +57,7 @@ def test_an_image_is_prepared_without_a_look_at_the_others():
 def test_a_client_without_examples_keeps_the_weights(dataset):
     weights = models.weights(models.build(dataset, 5))
     nothing = datasets.Examples(IMAGES[:0], LABELS[:0])
-    assert (client.train_locally(Settings.resolve(dataset=dataset), weights, nothing, (0,)) == weights).all()
+    assert (clients.train_locally(SimulationSettings.resolve(dataset=dataset), weights, nothing, (0,)) == weights).all()
 
 
 def test_a_seed_repeats_a_run_and_no_seed_does_not():
@@ -96,7 +97,7 @@ def test_the_budget_ends_a_run_early():
 
 
 def test_silos_learn_record_by_record():
-    task = Task(Settings.resolve(unit="record", clients=4, rounds=12, seed=1))
+    task = Task(SimulationSettings.resolve(unit="record", clients=4, rounds=12, seed=1))
     task.train(task.local_grid())
     assert (task.plan.unit, task.plan.slots, task.plan.sample_rate) == ("record", 4, 256 / 1437)
     assert task.accuracy() > 0.75
@@ -110,15 +111,15 @@ def test_the_convolutional_model_trains_from_idx_files(tmp_path):
 
 
 def test_clients_that_all_fail_are_an_error_and_not_a_model_of_noise(monkeypatch):
-    monkeypatch.setattr(client, "train_locally", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(clients, "train_locally", lambda *arguments: 1 / 0)
     with pytest.raises(RDQError, match="no client gave a valid reply in round 1"):
         trained()
 
 
 @pytest.mark.parametrize(("choices", "words"), [({"seed": 0}, "not private"), ({"shaping": "weibull"}, "no guarantee")])
 def test_progress_shows_no_epsilon_that_is_not_earned(capsys, choices, words):
-    task = Task(Settings.resolve(**SMALL | choices))
-    task.train(task.local_grid(), on_round=Progress(task).show)
+    task = Task(SimulationSettings.resolve(**SMALL | choices))
+    task.train(task.local_grid(), on_round=ProgressBar(task).show)
     lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith("round ")]
     assert len(lines) == 2
     assert all(words in line and "ε" not in line for line in lines)

@@ -8,7 +8,8 @@ from scipy import stats
 from support.flower import TamperingGrid, make_app, make_strategy, reply_bytes, spike, train, zeros
 
 from fedrdq.accounting import account
-from fedrdq.strategies import adaptive, randomness, votes
+from fedrdq.strategies.protocol import randomness, votes
+from fedrdq.strategies.server import adaptive
 
 NODES = 20
 NORMS = np.geomspace(0.1, 1, NODES)

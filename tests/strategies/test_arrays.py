@@ -13,8 +13,10 @@ from hypothesis.extra import numpy as hnp
 from support.flower import TamperingGrid, make_app, record, train, warnings_of, weights
 
 from fedrdq.errors import InputError
-from fedrdq.strategies import arrays, clipping, rdq_mod
-from fedrdq.strategies.layout import Layout
+from fedrdq.strategies import rdq_mod
+from fedrdq.strategies.client import clipping
+from fedrdq.strategies.protocol import arrays
+from fedrdq.strategies.protocol.layout import Layout
 
 
 def bfloat16(values):

@@ -20,8 +20,9 @@ from support.flower import (
 )
 
 from fedrdq.errors import RDQError
-from fedrdq.strategies import clipping, votes
-from fedrdq.strategies.layout import Layout
+from fedrdq.strategies.client import clipping
+from fedrdq.strategies.protocol import votes
+from fedrdq.strategies.protocol.layout import Layout
 
 PAYLOAD = 35  # Where the channel's payload starts in a reply without a vote.
 

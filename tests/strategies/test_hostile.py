@@ -12,7 +12,7 @@ from fedrdq.channel import segment
 from fedrdq.channel.draws import make_dither
 from fedrdq.channel.payload import Envelope
 from fedrdq.channel.quantizer import code_stretch
-from fedrdq.strategies.rounds import Round
+from fedrdq.strategies.server.rounds import Round
 
 SIZE = 1 << 13
 

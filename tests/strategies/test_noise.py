@@ -9,9 +9,10 @@ from support.flower import TamperingGrid, make_app, reply_bytes, train, warnings
 
 from fedrdq.accounting import RoundPlan
 from fedrdq.errors import PayloadError
-from fedrdq.strategies import keys, randomness, roster
-from fedrdq.strategies.request import Request, read_request
-from fedrdq.strategies.rounds import Round
+from fedrdq.strategies.protocol import keys, randomness
+from fedrdq.strategies.protocol.request import Request, read_request
+from fedrdq.strategies.server import roster
+from fedrdq.strategies.server.rounds import Round
 
 SLOTS, SIZE, BLOCK = 10, 1 << 15, 32
 LEVEL = 1e-3

@@ -28,7 +28,7 @@ from support.flower import (
 
 from fedrdq.errors import LedgerError, SettingsError
 from fedrdq.ledger import LEDGER_NAME, read_ledger
-from fedrdq.strategies.checkpoint import CHECKPOINT_NAME, read_checkpoint
+from fedrdq.strategies.server.checkpoint import CHECKPOINT_NAME, read_checkpoint
 
 BUDGET = {"noise_multiplier": None, "epsilon": 3, "shaping": "layered"}
 
@@ -57,7 +57,7 @@ def test_a_server_killed_at_any_step_resumes_with_its_momentum_and_new_keys(tmp_
         seen = [json.loads(line) for line in (folder / "seen").read_text().splitlines()]
         keys, released = {s["key"] for s in seen if "key" in s}, max(s.get("released", 0) for s in seen)
         before = charged(folder)
-        assert before >= len(keys) >= read_checkpoint(folder / CHECKPOINT_NAME).progress.round >= released
+        assert before >= len(keys) >= read_checkpoint(folder / CHECKPOINT_NAME).state.round >= released
 
         resumed, grid = run(run_dir=folder)
         np.testing.assert_allclose(resumed, uninterrupted, atol=1e-3)
@@ -91,7 +91,7 @@ def test_a_round_is_on_the_disk_before_anyone_sees_it(tmp_path):
         return replies
 
     def on_release(number, _):
-        saved = read_checkpoint(tmp_path / CHECKPOINT_NAME).progress.round if number else 0
+        saved = read_checkpoint(tmp_path / CHECKPOINT_NAME).state.round if number else 0
         order.append(("released", number, saved))
 
     train(TamperingGrid(tamper=on_replies), 2, evaluate_fn=on_release, run_dir=tmp_path)

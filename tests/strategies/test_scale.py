@@ -11,7 +11,7 @@ from flwr.clientapp import ClientApp
 from support.flower import TamperingGrid, make_app, make_strategy, record, train, zeros
 
 from fedrdq.strategies import rdq_mod
-from fedrdq.strategies.narrowing import Narrowing
+from fedrdq.strategies.server.narrowing import Narrowing
 
 SIZE = 1 << 22
 CHANNEL = {"lattice": "Z", "block": 8, "noise_multiplier": 1}

@@ -6,7 +6,7 @@ from support.flower import TamperingGrid, make_strategy, zeros
 
 from fedrdq.errors import SettingsError
 from fedrdq.strategies import RDQStrategy
-from fedrdq.strategies.options import read_run_config
+from fedrdq.strategies.server.strategy_settings import read_run_config
 
 APP_KEYS = {"num-server-rounds": 3, "lr": 0.1, "batch-size": 32, "local-epochs": 1, "fraction-train": 0.5, "beta": 1}
 

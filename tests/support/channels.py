@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from fedrdq import lattices
-from fedrdq.channel import layout
+from fedrdq.channel import tiling
 from fedrdq.channel.segment import most_bytes
 
 EVERY_CHANNEL = [
@@ -35,7 +35,7 @@ def gaussian(size, snr, seed=0):
 
 
 def streams_of(channel, payload, key, size):
-    limits = [most_bytes(segment) for segment in layout.segments(size, channel.block)]
+    limits = [most_bytes(segment) for segment in tiling.segments(size, channel.block)]
     return [bytes(stream) for stream in channel._envelope(key, size).open(payload, limits)]
 
 

@@ -8,7 +8,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrdq.strategies import RDQStrategy, rdq_mod
 from fedrdq.strategies.local import LocalGrid
-from fedrdq.strategies.request import read_request
+from fedrdq.strategies.protocol.request import read_request
 
 SIZE = 64
 NODES = 4

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from scipy.linalg import hadamard
 
 from fedrdq import lattices
-from fedrdq.channel import layout
+from fedrdq.channel import tiling
 from fedrdq.channel.rotation import _batches
 from fedrdq.theory.weibull import weibull_parameters
 
@@ -117,7 +117,7 @@ def scales(channel, key, chunk):
 
 
 def chunks(size, block):
-    return [chunk for segment in layout.segments(size, block) for chunk in layout.chunks(segment)]
+    return [chunk for segment in tiling.segments(size, block) for chunk in tiling.chunks(segment)]
 
 
 def transmit(channel, x, key):

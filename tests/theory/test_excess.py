@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import table_one
 
 from fedrdq import lattices
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.errors import SettingsError
 from fedrdq.theory import excess
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 from fedrdq import lattices
-from fedrdq.channel.settings import ChannelSettings
+from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.theory.kl import block_kl, radial_kl
 from fedrdq.theory.scalar_law import SquaredError
 from fedrdq.theory.weibull_bound import weibull_kl_bound

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from support import table_one
 
 from fedrdq import cli, lattices
-from fedrdq.simulations.paper import computed, measured, plots
+from fedrdq.simulations.paper import computed, figures, measured
 from fedrdq.theory import excess
 
 PLOTS = {"figure-1", "figure-2", "kl-weibull", "kl-chi", "rates", "excess-check"}
@@ -78,7 +78,7 @@ def test_the_slope_starts_where_the_formula_fits_for_good(data):
 
 def test_a_payload_that_misses_the_theory_fails_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(lattices, "NAMES", ("Z", "E8", "Leech"))
-    monkeypatch.setattr(plots, "png", lambda figure: b"")
+    monkeypatch.setattr(figures, "png", lambda figure: b"")
     monkeypatch.setattr(excess, "shaping_cost", lambda settings: 0.1)
     assert paper(tmp_path, monkeypatch) == 1
     assert "missed: chi with Z" in capsys.readouterr().out

@@ -1,0 +1,185 @@
+"""From a budget to a plan: the noise multiplier, the number of slots and the block size."""
+
+import bisect
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+from scipy import optimize
+
+from fedrdq import checks, lattices
+from fedrdq.accounting.digits import round_up
+from fedrdq.accounting.overflow import OVERFLOW_SHARE, can_overflow, slots_needed
+from fedrdq.accounting.plan import MAX_ROUNDS, RoundPlan
+from fedrdq.accounting.profile import Profile, checked_delta, ideal_epsilon
+from fedrdq.channel.channel_settings import ChannelSettings
+from fedrdq.errors import SettingsError
+
+MAX_TARGET = 1000.0
+_NOISE_RANGE = (0.01, 1e7)
+_NOISE_DIGITS = 5
+
+# The spread of a block's noise variance depends on block × honest slots. This is 32 × 10.
+_COORDINATES_PER_BLOCK = 320
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """A run to plan. `draft` has its settings, of which the slots and the block may still be open."""
+
+    draft: RoundPlan
+    rounds: int
+    delta: float
+    choose_slots: bool
+    choose_block: bool
+
+    def plan(self, noise_multiplier: float, slots: int) -> RoundPlan:
+        plan = dataclasses.replace(self.draft, noise_multiplier=noise_multiplier, slots=slots)
+        if not self.choose_block:
+            return plan
+        multiple = math.lcm(lattices.get(plan.lattice).dimension, 4)
+        block = multiple * math.ceil(_COORDINATES_PER_BLOCK / (plan.honest_slots * multiple))
+        return dataclasses.replace(plan, block=max(plan.block, block))
+
+    def profile(self, plan: RoundPlan) -> Profile:
+        return Profile.of(((plan, self.rounds),))
+
+    def slots_at(self, epsilon: float | None) -> int:
+        if not self.choose_slots or epsilon is None:
+            return self.draft.slots
+        return slots_needed(self.draft, self.rounds, epsilon, self.delta)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan_for_noise(request: _Request, noise_multiplier: float) -> RoundPlan:
+    """The plan with the fewest slots that keep overflow within its share of δ at the plan's own ε."""
+    if not request.choose_slots:
+        return request.plan(noise_multiplier, request.draft.slots)
+
+    def enough(slots: int) -> bool:
+        epsilon = request.profile(request.plan(noise_multiplier, slots)).epsilon(request.delta)
+        return epsilon is not None and request.slots_at(epsilon) <= slots
+
+    # No ε is below the ideal one, and more slots only lower it, so the answer lies between these two.
+    roomy = request.plan(noise_multiplier, request.draft.slots)
+    low = request.slots_at(ideal_epsilon(((roomy, request.rounds),), request.delta))
+    tight = dataclasses.replace(request.profile(request.plan(noise_multiplier, low)), overflow=0.0)
+    high = max(low, request.slots_at(tight.epsilon(request.delta * (1 - OVERFLOW_SHARE))))
+    return request.plan(noise_multiplier, bisect.bisect_left(range(high), True, lo=low, key=enough))
+
+
+def _solve_noise(delta_of: Callable[[float], float], delta: float, start: float, stride: float) -> float:
+    """The noise multiplier at which the falling `delta_of` meets `delta`, searched outward from `start`."""
+
+    @functools.cache
+    def excess(log_noise: float) -> float:
+        return math.log(delta_of(math.exp(log_noise)) / delta)
+
+    least, most = map(math.log, _NOISE_RANGE)
+    low = high = min(max(math.log(start), least), most)
+    while excess(high) > 0:
+        if high == most:
+            raise SettingsError(
+                "no noise multiplier reaches this epsilon and delta. "
+                "Allow a larger epsilon, or use more slots, a larger block or more count_noise"
+            )
+        low, high, stride = high, min(high + stride, most), 2 * stride
+    while excess(low) <= 0:
+        if low == least:
+            return _NOISE_RANGE[0]
+        low, high, stride = max(low - stride, least), low, 2 * stride
+    return math.exp(optimize.brentq(excess, low, high, xtol=1e-5) + 1e-5)
+
+
+@functools.lru_cache(maxsize=256)
+def _calibrate(request: _Request, epsilon: float) -> RoundPlan:
+    """The plan with the least noise whose certified ε is at most `epsilon`."""
+    slots, delta = request.slots_at(epsilon), request.delta
+    if request.profile(request.plan(1.0, slots)).charges(epsilon)["overflow"] > delta / 2:
+        raise SettingsError(
+            f"{slots:,} slots overflow too often for this epsilon and delta. Leave slots out, "
+            f"or use {slots_needed(request.draft, request.rounds, epsilon, delta):,}"
+        )
+
+    def ideal_delta(noise: float) -> float:
+        return Profile.ideal(((request.plan(noise, slots), request.rounds),)).delta(epsilon)
+
+    def real_delta(noise: float) -> float:
+        return request.profile(request.plan(noise, slots)).delta(epsilon)
+
+    # The ideal mechanism is far cheaper to evaluate, and its answer is a close start for the real one.
+    per_round = epsilon / (4 * math.sqrt(request.rounds)) / max(request.draft.sample_rate, 1e-12)
+    noise = _solve_noise(ideal_delta, delta, 1 / math.sqrt(math.log1p(per_round**2) + 1e-300), 0.3)
+    noise = _solve_noise(real_delta, delta, noise, 0.03)
+    # The answer is checked by the route that `account` takes, with the slots that this noise implies.
+    margin = 1e-4
+    while True:
+        plan = _plan_for_noise(request, round_up(noise, _NOISE_DIGITS))
+        certified = request.profile(plan).epsilon(delta)
+        if certified is not None and certified <= epsilon:
+            return plan
+        noise, margin = noise * (1 + margin), 2 * margin
+
+
+def plan_run(
+    *,
+    rounds: int,
+    delta: float,
+    population: int,
+    parameters: int,
+    epsilon: float | None = None,
+    noise_multiplier: float | None = None,
+    sample_rate: float = 1.0,
+    clipping_norm: float = 1.0,
+    lattice: str | None = None,
+    shaping: str = "chi",
+    block: int | None = None,
+    weibull_k: float | None = None,
+    colluders: int = 1,
+    unit: str = "client",
+    count_noise: float | None = None,
+    slots: int | None = None,
+) -> RoundPlan:
+    """Plan `rounds` equal rounds. The settings are those of `RoundPlan`.
+
+    Without `noise_multiplier`, it is calibrated so that `account` certifies at most `epsilon` at `delta`.
+    With it, `epsilon` does not affect the plan; `affordable_rounds` tells how far that budget reaches.
+    Without `slots`, Poisson sampling gets the fewest whose overflow costs 1% of δ at most, and anything else
+    one for each of `population`. Without `block`, `chi` gets a larger one below ten honest slots.
+
+    Raises:
+        SettingsError: If a setting is out of range, or no noise reaches the budget.
+    """
+    rounds = checks.whole("rounds", rounds, at_least=1, at_most=MAX_ROUNDS)
+    delta = checked_delta(delta, rounds)
+    if epsilon is not None:
+        epsilon = checks.real("epsilon", epsilon, above=0)
+    settings = ChannelSettings.resolve(lattice, shaping, block, weibull_k)
+    draft = RoundPlan(
+        noise_multiplier=1.0 if noise_multiplier is None else noise_multiplier,
+        sample_rate=sample_rate,
+        population=population,
+        slots=population if slots is None else slots,
+        parameters=parameters,
+        clipping_norm=clipping_norm,
+        lattice=settings.lattice,
+        shaping=settings.shaping,
+        block=settings.block,
+        weibull_k=settings.weibull_k,
+        colluders=colluders,
+        unit=unit,
+        count_noise=count_noise,
+    )
+    choose_slots, choose_block = slots is None and can_overflow(draft), block is None and draft.shaping == "chi"
+    request = _Request(draft, rounds, delta, choose_slots, choose_block)
+    if noise_multiplier is not None:
+        return _plan_for_noise(request, draft.noise_multiplier)
+    if draft.shaping == "weibull":
+        raise SettingsError(
+            "the weibull shaping has no guarantee to calibrate to, so it needs an explicit noise_multiplier. "
+            "Use the chi shaping for a guarantee"
+        )
+    if epsilon is None:
+        raise SettingsError("give epsilon, to calibrate the noise to, or noise_multiplier")
+    return _calibrate(request, checks.real("epsilon", epsilon, above=0, at_most=MAX_TARGET))

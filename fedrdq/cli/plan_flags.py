@@ -1,0 +1,45 @@
+"""The flags that describe a run, shared by the commands that plan one."""
+
+import argparse
+from typing import Any
+
+from fedrdq.accounting.plan import UNITS
+from fedrdq.channel.channel_settings import SHAPINGS
+from fedrdq.cli.flag_types import count, number
+
+_CHANNEL = ("lattice", "shaping", "weibull_k", "block", "colluders")
+_RUN = ("sample_rate", "population", "rounds", "delta", "parameters", "slots", "unit")
+
+
+def add_channel_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that choose the channel, and the number of colluders."""
+    add = parser.add_argument_group("channel").add_argument
+    add("--lattice", metavar="L", help="Z, A1 to A4, D4 to D8, E6 to E8 or Leech (default: E8; Z for layered)")
+    add("--shaping", metavar="S", default="chi", help=f"{', '.join(SHAPINGS)} (default: chi)")
+    add("--weibull-k", metavar="K", type=number, help="shape of the weibull perturbation (default: 1)")
+    add("--block", metavar="B", type=count, help="coordinates rotated together (default: about 32; more if few slots)")
+    add("--colluders", metavar="C", type=count, default=1, help="clients whose noise an adversary knows (default: 1)")
+
+
+def channel_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The values of those flags, as keywords of `plan_run`."""
+    return {name: getattr(args, name) for name in _CHANNEL}
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add every flag that `account` and `calibrate` have in common."""
+    add = parser.add_argument
+    add("--sample-rate", metavar="Q", type=number, required=True, help="Poisson sampling rate; 1 for everyone")
+    add("--population", metavar="N", type=count, required=True, help="the most clients (or silos) there can be")
+    add("--rounds", metavar="T", type=count, required=True, help="number of rounds")
+    add("--delta", metavar="D", type=number, required=True, help="the guarantee's delta")
+    add("--parameters", metavar="P", type=count, required=True, help="number of parameters in the model")
+    add("--slots", metavar="M", type=count, help="noise slots in a round (default: the fewest that are safe)")
+    add("--unit", metavar="U", default="client", help=f"what is protected: {' or '.join(UNITS)} (default: client)")
+    add("--json", action="store_true", help="print JSON")
+    add_channel_arguments(parser)
+
+
+def run_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The values of those flags, as keywords of `plan_run`."""
+    return {name: getattr(args, name) for name in _RUN} | channel_options(args)

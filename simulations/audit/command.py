@@ -1,0 +1,142 @@
+"""`fedrdq audit`: attack the mechanism, and check what its proof assumes. The exit status is 1 if it fails."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import sys
+import textwrap
+from typing import Any
+
+from fedrdq import checks
+from fedrdq.accounting import plan_run
+from fedrdq.accounting.digits import round_up
+from fedrdq.cli.flag_types import count, number
+from fedrdq.cli.plan_flags import add_channel_arguments, channel_options
+from fedrdq.simulations.audit.audit_settings import AuditSettings
+from fedrdq.simulations.audit.faults import FAULTS
+from fedrdq.simulations.audit.verdict import Verdict, audit
+
+_FORMAT_VERSION = 1
+_FLAGS = {
+    "noise_multiplier": ("Z", number, "the sum's noise over the clipping norm"),
+    "sample_rate": ("Q", number, "Poisson sampling rate; 1 for everyone"),
+    "population": ("N", count, "number of clients"),
+    "rounds": ("T", count, "rounds in one run"),
+    "delta": ("D", number, "the guarantee's delta"),
+    "parameters": ("P", count, "number of parameters in the model"),
+    "clipping_norm": ("C", number, "largest norm of an update"),
+    "trials": ("K", count, "runs on each of three neighbouring inputs"),
+    "confidence": ("LEVEL", number, "least chance that all bounds are true and a sound mechanism passes"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    noise = parser.add_mutually_exclusive_group()
+    noise.add_argument("--epsilon", metavar="E", type=number, help="calibrate the noise to this budget for one run")
+    for name, (metavar, kind, text) in _FLAGS.items():
+        default = getattr(AuditSettings, name)
+        (noise if name == "noise_multiplier" else parser).add_argument(
+            "--" + name.replace("_", "-"),
+            metavar=metavar,
+            type=kind,
+            default=default,
+            help=f"{text} (default: {default})",
+        )
+    parser.add_argument("--seed", metavar="S", type=count, help="make it repeatable (default: real random keys)")
+    parser.add_argument("--fault", metavar="F", help=f"audit a mechanism broken on purpose: {', '.join(FAULTS)}")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_channel_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    fault = None if args.fault is None else checks.choice("fault", args.fault, FAULTS)
+    settings = _settings(args)
+    if sys.stderr.isatty():
+        print(f"Training {3 * settings.trials:,} times…", file=sys.stderr)
+    with FAULTS[fault]() if fault else contextlib.nullcontext():
+        verdict = audit(settings)
+    if args.json:
+        print(json.dumps(_to_dict(settings, verdict, fault), indent=2, allow_nan=False))
+    else:
+        opening, closing = (
+            textwrap.fill(text, 100) for text in (_opening(settings, verdict, fault), _closing(verdict))
+        )
+        print(opening, _attack_table(verdict), _check_table(verdict), closing, sep="\n\n")
+    return 1 if verdict.failures else 0
+
+
+def _settings(args: argparse.Namespace) -> AuditSettings:
+    settings = AuditSettings(
+        channel=channel_options(args), seed=args.seed, **{name: getattr(args, name) for name in _FLAGS}
+    )
+    if args.epsilon is None:
+        return settings
+    budget: dict[str, Any] = settings.mechanism | {"noise_multiplier": None, "epsilon": args.epsilon}
+    plan = plan_run(rounds=settings.rounds, parameters=settings.parameters, **budget)
+    return dataclasses.replace(settings, noise_multiplier=plan.noise_multiplier)
+
+
+def _to_dict(settings: AuditSettings, verdict: Verdict, fault: str | None) -> dict[str, Any]:
+    return {
+        "format": _FORMAT_VERSION,
+        "passed": not verdict.failures,
+        "fault": fault,
+        "epsilon_lower_bound": max(attack.epsilon_lower_bound for attack in verdict.attacks),
+        **{name: getattr(settings, name) for name in ("delta", "rounds", "trials", "confidence", "seed")},
+        **dataclasses.asdict(verdict),
+        "ceiling": verdict.ceiling._asdict(),
+    }
+
+
+def _opening(settings: AuditSettings, verdict: Verdict, fault: str | None) -> str:
+    plan = verdict.plan
+    return (
+        (f"Broken on purpose: {fault}. " if fault else "")
+        + f"{settings.trials:,} runs on each input, of {settings.rounds:,} round(s) with {plan.population:,} clients "
+        f"at rate {plan.sample_rate:g}, {plan.colluders:,} colluding. Noise multiplier {plan.noise_multiplier:g}, "
+        f"{plan.parameters:,} parameters, {plan.shaping}, {plan.lattice}, block {plan.block}. The lower bounds hold "
+        f"together with {100 * settings.confidence:g}% confidence, those on ε at δ = {settings.delta:g}."
+    )
+
+
+def _attack_table(verdict: Verdict) -> str:
+    epsilon = "none" if verdict.epsilon is None else f"{round_up(verdict.epsilon):g}"
+    rows = [("attack", "result", "ε at least", "certified ε", "advantage at least", "certified advantage")]
+    for attack in verdict.attacks:
+        shown = _down(attack.epsilon_lower_bound), epsilon, _down(attack.advantage_lower_bound)
+        rows.append((attack.name, _result(attack.passed), *shown, f"{round_up(verdict.advantage, 3):g}"))
+    rows.append(("(if never wrong)", "", _down(verdict.ceiling.epsilon), "", _down(verdict.ceiling.advantage), ""))
+    return _table(rows)
+
+
+def _check_table(verdict: Verdict) -> str:
+    rows = [("check", "result", "p-value", "finding")]
+    for check in verdict.checks:
+        p_value = "exact" if check.p_value is None else f"{check.p_value:.2g}"
+        rows.append((check.name, _result(check.passed), p_value, check.finding))
+    return _table(rows)
+
+
+def _closing(verdict: Verdict) -> str:
+    caveat = "" if verdict.epsilon is not None else f" These settings have no guarantee: {verdict.reason}."
+    if verdict.failures:
+        return f"FAILED: {', '.join(verdict.failures)}.{caveat}"
+    if verdict.epsilon is not None and verdict.attacks_are_powerless:
+        caveat = " With so few trials no attack could have exceeded the certified figures, so only the checks count."
+    return f"PASSED: no fault was found. That is evidence, not a proof of privacy.{caveat}"
+
+
+def _table(rows: list[Any]) -> str:
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _result(passed: bool) -> str:
+    return "pass" if passed else "FAIL"
+
+
+def _down(bound: float) -> str:
+    """A lower bound, rounded so that it stays one."""
+    return f"{math.floor(bound * 1000) / 1000:.3f}"

@@ -1,0 +1,1 @@
+"""`fedrdq simulate`: private training of many clients, on one machine or a Ray cluster."""

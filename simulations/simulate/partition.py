@@ -1,0 +1,36 @@
+"""Dealing the training examples out to the clients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedrdq.errors import SettingsError
+from fedrdq.simulations.simulate.datasets import Examples
+
+
+class Shards(NamedTuple):
+    """All examples, ordered by client. Client i has those from `bounds[i]` up to `bounds[i + 1]`."""
+
+    examples: Examples
+    bounds: np.ndarray
+
+    def of(self, client: int) -> Examples:
+        return self.examples.take(slice(self.bounds[client], self.bounds[client + 1]))
+
+
+def deal(examples: Examples, clients: int, alpha: float | None, rng: np.random.Generator) -> Shards:
+    """Give each example to exactly one client.
+
+    Without `alpha` the shards are random and equal in size, to within one. With it, each class is divided in
+    shares drawn from a symmetric Dirichlet law, so sizes differ too, and a shard may be empty.
+    """
+    count = len(examples.labels)
+    if clients > count:
+        raise SettingsError(f"--clients is {clients:,}, but there are only {count:,} training examples")
+    owners = rng.permutation(count) % clients
+    if alpha is not None:
+        for label in np.unique(examples.labels):
+            members = np.flatnonzero(examples.labels == label)
+            owners[members] = rng.choice(clients, len(members), p=rng.dirichlet(np.full(clients, alpha)))
+    order = np.argsort(owners, kind="stable")
+    return Shards(examples.take(order), np.searchsorted(owners[order], np.arange(clients + 1)))

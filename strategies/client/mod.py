@@ -1,0 +1,156 @@
+"""The ClientApp's mod. It builds every reply afresh, so only what is named here leaves the node."""
+
+import copy
+import math
+
+import numpy as np
+from flwr.app import ArrayRecord, Context, Error, Message, MessageType, MetricRecord, RecordDict
+
+from fedrdq.errors import InputError, PayloadError, RDQError, SettingsError
+from fedrdq.strategies.client import clipping
+from fedrdq.strategies.client.handoff import RecordStep, current_step
+from fedrdq.strategies.client.node_settings import NodeSettings
+from fedrdq.strategies.protocol import randomness, votes
+from fedrdq.strategies.protocol.flower_internals import ClientAppCallable, ErrorCode
+from fedrdq.strategies.protocol.keys import KeyPair
+from fedrdq.strategies.protocol.layout import Arrays, Layout
+from fedrdq.strategies.protocol.logs import logger, one_line
+from fedrdq.strategies.protocol.reply import Reply
+from fedrdq.strategies.protocol.request import (
+    MOD_PREFIX,
+    MODEL_RECORD,
+    RECORD,
+    Request,
+    asks_for_evaluation,
+    read_request,
+)
+
+_FAILED = "the ClientApp failed; the details are in the node's own log"
+
+
+class _AppError(Exception):
+    """The app raised, or answered with an error. What it said may quote its data, so it stays here."""
+
+
+def rdq_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    """Send the clipped update through the channel, and let nothing else derived from the data leave.
+
+    List it first in `ClientApp(mods=[...])`: a mod before it can add to the reply. A train message that does
+    not come from `RDQStrategy`, or that is outside the node's limits, is refused before the app runs.
+    """
+    code = ErrorCode.MOD_FAILED_PRECONDITION
+    try:
+        return _answer(message, context, call_next)
+    except RDQError as error:
+        reason = one_line(error)
+        logger.error("%sno answer: %s", MOD_PREFIX, reason)
+    except Exception:
+        code, reason = ErrorCode.CLIENT_APP_RAISED_EXCEPTION, _FAILED
+        logger.exception("%sthe ClientApp failed", MOD_PREFIX)
+    return Message(Error(code, MOD_PREFIX + reason), reply_to=message)
+
+
+def _answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    limits = NodeSettings.from_config(context.node_config)
+    category = message.metadata.message_type.partition(".")[0]
+    if category == MessageType.TRAIN:
+        content = _train(message, context, call_next, limits)
+    elif category == MessageType.EVALUATE:
+        content = _evaluate(message, context, call_next, limits)
+    else:
+        limits.check_query()
+        content = _run_app(message, context, call_next)
+    return Message(content, reply_to=message)
+
+
+def _run_app(message: Message, context: Context, call_next: ClientAppCallable) -> RecordDict:
+    try:
+        reply = call_next(message, context)
+    except Exception as error:  # Even an RDQError, whose text would otherwise be sent.
+        raise _AppError from error
+    if reply.has_error():
+        raise _AppError(reply.error.reason)
+    return reply.content
+
+
+def _evaluate(message: Message, context: Context, call_next: ClientAppCallable, limits: NodeSettings) -> RecordDict:
+    if not asks_for_evaluation(message):
+        raise SettingsError("evaluation is outside the guarantee; it needs federated_evaluation=True")
+    limits.check_evaluation()
+    message.content = RecordDict({key: record for key, record in message.content.items() if key != RECORD})
+    content = _run_app(message, context, call_next)
+    return RecordDict({key: record for key, record in content.items() if isinstance(record, MetricRecord)})
+
+
+def _train(message: Message, context: Context, call_next: ClientAppCallable, limits: NodeSettings) -> RecordDict:
+    request, seed = read_request(message)
+    limits.check_training(request, seeded=seed is not None)
+    node = message.metadata.dst_node_id
+    pair = KeyPair(randomness.derive(seed, "key"))
+    keys = pair.agree(bytes.fromhex(request.server_key), request.binding(message.metadata.run_id, node, seed))
+    channel = request.channel
+    model, layout = _unwrap(message, request)
+    vote = b""
+    if request.unit == "record":
+        assert request.record_rate is not None
+        sampling_seed = randomness.derive(seed, "records")
+        step = RecordStep(model, layout, request.record_rate, request.clipping_norm, sampling_seed)
+        update = _sum_of_records(step, message, context, call_next)
+    else:
+        update = _difference(_run_app(message, context, call_next), request.model_key, model, layout)
+        norm = clipping.clip(update, request.clipping_norm)
+        if not math.isfinite(norm):
+            logger.warning("%sthe update is not finite (NaN or inf), so it counts as zero", MOD_PREFIX)
+        if request.vote:
+            vote = votes.seal(votes.cast(norm, request.clipping_norm), keys.vote)
+    try:
+        payload = channel.encode(update, keys.channel)
+    except RDQError as error:  # Its text may quote the update.
+        raise _AppError from error
+    return Reply(pair.public, vote, payload).to_content(request, node)
+
+
+def _unwrap(message: Message, request: Request) -> tuple[Arrays, Layout]:
+    """Make the message what the wrapped strategy wrote. Return the model, safe from changes by the app."""
+    records = dict(message.content.items())
+    del records[RECORD]
+    received = records.pop(MODEL_RECORD, None)
+    if not isinstance(received, ArrayRecord):
+        raise PayloadError("the train message holds no model")
+    layout = Layout.of(received, request.unsent)
+    if layout.digest != request.layout:
+        raise PayloadError("the train message's model is not the one that its settings describe")
+    message.content = RecordDict({request.model_key: received, **records})
+    return {name: copy.copy(array) for name, array in received.items()}, layout
+
+
+def _difference(content: RecordDict, model_key: str, model: Arrays, layout: Layout) -> np.ndarray:
+    records = {key: record for key, record in content.items() if isinstance(record, ArrayRecord)}
+    if model_key not in records and len(records) != 1:
+        raise InputError(f"the ClientApp's reply must hold one ArrayRecord, or one named {model_key!r}")
+    trained = records[model_key] if model_key in records else next(iter(records.values()))
+    try:
+        return layout.difference(trained, model)
+    except InputError as error:  # The reply's shapes may depend on the data, so they stay in the node's log.
+        logger.error("%sin the ClientApp's reply, %s", MOD_PREFIX, error)
+        raise InputError("the ClientApp's reply is of another model than the one it received") from None
+
+
+def _sum_of_records(step: RecordStep, message: Message, context: Context, call_next: ClientAppCallable) -> np.ndarray:
+    """The sum that `records.private_step` left, as it is. Clipping it again would let one record scale it."""
+    token = current_step.set(step)
+    try:
+        _run_app(message, context, call_next)
+    except Exception:
+        if step.update is None:
+            raise
+        # A record may have caused this, and one record must not be able to withhold the whole sum.
+        logger.exception("%sthe ClientApp failed after its private step, which is still sent", MOD_PREFIX)
+    finally:
+        current_step.reset(token)
+    if step.update is None:
+        raise SettingsError(
+            "the round protects records, so the ClientApp must answer with "
+            "fedrdq.strategies.records.private_step; its own update is not sent"
+        )
+    return step.update

@@ -1,0 +1,73 @@
+"""A client's answer to a train message: a header, its public key, perhaps a vote, and the payload."""
+
+from typing import NamedTuple
+
+from flwr.app import ConfigRecord, Message, RecordDict
+
+from fedrdq.errors import PayloadError
+from fedrdq.strategies.protocol.flower_internals import ErrorCode
+from fedrdq.strategies.protocol.keys import KEY_BYTES
+from fedrdq.strategies.protocol.request import FORMAT_VERSION, MOD_PREFIX, RECORD, Request
+from fedrdq.strategies.protocol.votes import SEALED_BYTES
+
+_HEADER_BYTES = 3
+
+
+class Reply(NamedTuple):
+    """The parts of a reply. `vote` is empty unless the round asks for one."""
+
+    client_key: bytes
+    vote: bytes
+    payload: bytes
+
+    @property
+    def size(self) -> int:
+        """Length in bytes of the whole reply."""
+        return _HEADER_BYTES + sum(map(len, self))
+
+    def to_content(self, request: Request, node: int) -> RecordDict:
+        """The whole content of the reply message."""
+        data = b"".join([_header(request, node), *self])
+        return RecordDict({RECORD: ConfigRecord({"reply": data})})
+
+
+def read_reply(message: Message, request: Request, node: int) -> Reply:
+    """Split the reply of `node`, or raise a PayloadError that says what is wrong with it."""
+    data = _reply_bytes(message)
+    vote_start = _HEADER_BYTES + KEY_BYTES
+    payload_start = vote_start + (SEALED_BYTES if request.vote else 0)
+    version, round_tag, node_tag = _header(request, node)
+    if data and data[0] != version:
+        age = "a newer" if data[0] > version else "an unknown"
+        raise PayloadError(f"the reply has {age} format, {data[0]}; this server reads format {version}")
+    if len(data) <= payload_start:
+        raise PayloadError("the reply is cut short")
+    if data[1] != round_tag:
+        raise PayloadError("the reply was made for another round (replayed or altered)")
+    if data[2] != node_tag:
+        raise PayloadError("the reply was made by another node (replayed or altered)")
+    return Reply(data[_HEADER_BYTES:vote_start], data[vote_start:payload_start], data[payload_start:])
+
+
+def _header(request: Request, node: int) -> bytes:
+    """The two tags only serve to name a replay in the log. It is the keys that defeat one."""
+    return bytes([FORMAT_VERSION, int(request.round) % 256, node % 256])
+
+
+def _reply_bytes(message: Message) -> bytes:
+    if message.has_error():
+        raise PayloadError(_describe_error(message))
+    record = message.content.get(RECORD)
+    data = record.get("reply") if isinstance(record, ConfigRecord) else None
+    if not isinstance(data, bytes):
+        raise PayloadError("the reply is not encoded: the ClientApp lacks rdq_mod and answered in the clear")
+    return data
+
+
+def _describe_error(message: Message) -> str:
+    reason = message.error.reason or "no reason given"
+    if reason.startswith(MOD_PREFIX):
+        return reason
+    if message.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
+        return f"the ClientApp lacks rdq_mod, or failed outside it: {reason}"
+    return f"the node failed: {reason}"

@@ -1,0 +1,120 @@
+"""What the server asks of a client: the settings that travel with a message."""
+
+import dataclasses
+import functools
+import json
+import math
+from typing import Any
+
+from flwr.app import ConfigRecord, Message
+
+from fedrdq import checks
+from fedrdq.channel import Channel
+from fedrdq.errors import PayloadError, SettingsError
+from fedrdq.strategies.protocol.keys import KEY_BYTES
+
+FORMAT_VERSION = 1
+RECORD = "rdq"
+"""The key of fedrdq's ConfigRecord in a message, in either direction."""
+MODEL_RECORD = "rdq-model"
+"""The key of the model in a train message. The mod moves it back to the key that the app expects, so an app
+without the mod finds no model, and fails before it can answer in the clear."""
+MOD_PREFIX = "rdq_mod: "
+"""Leads the reason of every error reply that the mod writes."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """One round's settings, the same for all of its clients. Every field is bound into the keys."""
+
+    round: int
+    server_key: str
+    model_key: str
+    layout: str
+    unsent: tuple[str, ...]
+    unit: str
+    record_rate: float | None
+    noise_multiplier: float
+    clipping_norm: float
+    slots: int
+    lattice: str
+    shaping: str
+    block: int
+    weibull_k: float | None
+    vote: bool
+
+    def __post_init__(self) -> None:
+        checks.whole("round", self.round, at_least=1, at_most=2**62)
+        checks.real("noise_multiplier", self.noise_multiplier, above=0)
+        checks.real("clipping_norm", self.clipping_norm, above=0)
+        checks.whole("slots", self.slots, at_least=1, at_most=2**62)
+        if self.unit not in ("client", "record"):
+            raise SettingsError(f"unit must be client or record, not {self.unit!r}")
+        if self.unit == "record":
+            checks.real("record_rate", self.record_rate, above=0, at_most=1)
+
+    @property
+    def sigma(self) -> float:
+        """One slot's noise level. A client works it out, and is never told."""
+        return self.noise_multiplier * self.clipping_norm / math.sqrt(self.slots)
+
+    @functools.cached_property
+    def channel(self) -> Channel:
+        """The channel of this round."""
+        return Channel(self.sigma, self.lattice, self.shaping, self.block, self.weibull_k)
+
+    @functools.cached_property
+    def text(self) -> str:
+        """The request as it travels."""
+        return json.dumps(dataclasses.asdict(self), separators=(",", ":"))
+
+    def to_record(self, seed: bytes | None) -> ConfigRecord:
+        """The record for one client. Only a seeded simulation has a `seed`, which differs by client."""
+        record = ConfigRecord({"format": FORMAT_VERSION, "request": self.text})
+        if seed is not None:
+            record["seed"] = seed
+        return record
+
+    def binding(self, run: int, node: int, seed: bytes | None) -> bytes:
+        """What ties a reply's keys to one run, node, round and set of settings.
+
+        Flower draws run and node ids at random, so a seeded run has the client's seed stand for them.
+        """
+        return (f"{run}/{node}/" if seed is None else f"{seed.hex()}/").encode() + self.text.encode()
+
+
+def read_request(message: Message) -> tuple[Request, bytes | None]:
+    """The request in a train message, and its seed if it has one."""
+    record = message.content.get(RECORD)
+    if not isinstance(record, ConfigRecord) or "request" not in record:
+        raise SettingsError("the train message has no RDQ settings; the ServerApp must use RDQStrategy")
+    if record.get("format") != FORMAT_VERSION:
+        raise PayloadError(
+            f"the train message has format {record.get('format')!r}, but this node's fedrdq reads format "
+            f"{FORMAT_VERSION}; install the same version on both ends"
+        )
+    text, seed = record["request"], record.get("seed")
+    if not isinstance(text, str) or not (seed is None or (isinstance(seed, bytes) and len(seed) == KEY_BYTES)):
+        raise PayloadError("the train message's RDQ settings are malformed")
+    return _parse(text), seed
+
+
+@functools.lru_cache(maxsize=4)
+def _parse(text: str) -> Request:
+    try:
+        fields: dict[str, Any] = json.loads(text)
+        bytes.fromhex(fields["server_key"])
+        return Request(**{**fields, "unsent": tuple(fields["unsent"])})
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise PayloadError(f"the train message's RDQ settings are malformed: {error}") from None
+
+
+def evaluation_record() -> ConfigRecord:
+    """The mark by which the mod knows that the server's operator asked for federated evaluation."""
+    return ConfigRecord({"format": FORMAT_VERSION, "evaluate": True})
+
+
+def asks_for_evaluation(message: Message) -> bool:
+    """Whether the message carries that mark."""
+    record = message.content.get(RECORD)
+    return isinstance(record, ConfigRecord) and record.get("evaluate") is True

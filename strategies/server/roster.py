@@ -1,0 +1,90 @@
+"""Which nodes belong to a run, and which of them take part in a round."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from fedrdq.errors import RDQError
+from fedrdq.strategies.protocol import randomness
+from fedrdq.strategies.protocol.flower_internals import registration_times
+from fedrdq.strategies.protocol.logs import logger
+
+_POLL_SECONDS = 0.25
+
+
+class Roster:
+    """The first `population` nodes to register.
+
+    A seat is kept for the whole run. Were it handed on, one client's absence could bring in another's
+    update, and a missing client would no longer be the same as a zero update.
+    """
+
+    def __init__(self, population: int, members: Iterable[int] = ()) -> None:
+        self.population = population
+        self.seats = {node: seat for seat, node in enumerate(members)}
+        self._turned_away: set[int] = set()
+
+    def connected(self, grid: Grid) -> list[int]:
+        """Seat the newcomers for whom there is room, and return the connected members in seat order."""
+        online = set(grid.get_node_ids())
+        newcomers = online - self.seats.keys() - self._turned_away
+        if newcomers:
+            self._admit(newcomers, grid)
+        return [node for node in self.seats if node in online]
+
+    def _admit(self, newcomers: set[int], grid: Grid) -> None:
+        # In a simulation this is the order of the partitions, which makes a seeded run repeatable.
+        registered = registration_times(grid)
+        queue = sorted(newcomers, key=lambda node: (registered.get(node, ""), node))
+        room = self.population - len(self.seats)
+        for node in queue[:room]:
+            self.seats[node] = len(self.seats)
+        if queue[room:]:
+            self._turned_away.update(queue[room:])
+            logger.warning(
+                "%d node(s) beyond the population of %d will never take part; set a larger population "
+                "to leave room for them in a new run. (A restarted SuperNode is a new node, unless it authenticates.)",
+                len(queue[room:]),
+                self.population,
+            )
+
+
+def draw_cohort(members: Sequence[int], rate: float, slots: int, seed: bytes | None) -> list[int]:
+    """A Poisson sample of the members, cut at random to `slots`. The accountant charges a cut to δ."""
+    drawn = randomness.poisson_sample(len(members), rate, randomness.derive(seed, "sample"))
+    if len(drawn) > slots:
+        order = np.argsort(randomness.uniform_integers(len(drawn), randomness.derive(seed, "cut")))
+        drawn = np.sort(drawn[order[:slots]])
+    return [members[index] for index in drawn]
+
+
+def wait_for_nodes(count: Callable[[], int], minimum: int, timeout: float) -> int:
+    """Poll `count` until it reaches `minimum` or time runs out, and return its last value."""
+    deadline = time.monotonic() + timeout
+    connected = count()
+    if connected < minimum:
+        logger.info("Waiting up to %g s for nodes: %d of %d connected", timeout, connected, minimum)
+    while connected < minimum and (left := deadline - time.monotonic()) > 0:
+        time.sleep(min(_POLL_SECONDS, left))
+        connected = count()
+    return connected
+
+
+def gather_nodes(grid: Grid, minimum: int, population: int | None, timeout: float) -> set[int]:
+    """The nodes at the start of a run: at least `minimum`, and all that are arriving together with them."""
+    deadline = time.monotonic() + timeout
+    connected = wait_for_nodes(lambda: len(set(grid.get_node_ids())), minimum, timeout)
+    if connected < minimum:
+        raise RDQError(
+            f"only {connected} of the {minimum} nodes needed connected within {timeout:g} s. Start more "
+            "SuperNodes, raise connect_timeout, or lower the wrapped strategy's min_available_nodes"
+        )
+    nodes = set(grid.get_node_ids())
+    while (population is None or len(nodes) < population) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+        before, nodes = nodes, set(grid.get_node_ids())
+        if nodes <= before:
+            break
+    return nodes

@@ -1,0 +1,141 @@
+"""The server's side of one round: from the train messages to the noisy sum."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, RecordDict
+
+from fedrdq.accounting import RoundPlan
+from fedrdq.channel import NoisySum
+from fedrdq.errors import PayloadError
+from fedrdq.strategies.protocol import randomness, votes
+from fedrdq.strategies.protocol.keys import KeyPair, Keys
+from fedrdq.strategies.protocol.logs import logger, one_line
+from fedrdq.strategies.protocol.reply import Reply, read_reply
+from fedrdq.strategies.protocol.request import MODEL_RECORD, RECORD, Request
+from fedrdq.strategies.server import adaptive
+from fedrdq.strategies.server.global_model import GlobalModel
+
+_NODES_NAMED = 10
+
+
+@dataclass
+class Turnout:
+    """What came back in a round. These figures have no noise, so they are for the operator alone."""
+
+    cohort: int
+    replies: int = 0
+    payload_bytes: int = 0
+
+
+class Round:
+    """One round's key and cohort. Dropping it drops the key."""
+
+    def __init__(
+        self, number: int, plan: RoundPlan, cohort: Mapping[int, int], model: GlobalModel, seed: bytes | None
+    ) -> None:
+        """`number` counts the ledger's rounds, and `cohort` maps each node to its seat."""
+        self.plan = plan
+        self.turnout = Turnout(len(cohort))
+        self._number, self._cohort, self._model, self._seed = number, cohort, model, seed
+        self._pair = KeyPair(randomness.derive(seed, "key"))
+        self._sent: dict[int, Message] = {}
+
+    def messages(self, template: Message, model_key: str) -> list[Message]:
+        """For each node of the cohort, the wrapped strategy's message with the model and the request."""
+        self._request = self._make_request(model_key)
+        shared = {key: record for key, record in template.content.items() if key != model_key}
+        shared[MODEL_RECORD] = ArrayRecord(dict(self._model.released))
+        kind = template.metadata.message_type
+        for node in self._cohort:
+            content = RecordDict({**shared, RECORD: self._request.to_record(self._node_seed(node))})
+            self._sent[node] = Message(content, node, kind, group_id=str(self._number))
+        return list(self._sent.values())
+
+    def noisy_sum(self, replies: Iterable[Message]) -> tuple[np.ndarray, float | None]:
+        """The sum of the updates, and of the votes if there are any, with exactly the plan's noise.
+
+        A node without a valid reply leaves its slot empty, and every empty slot gets noise of the law that
+        a client's has. So the result is the same, in law, as if that node had sent a zero update.
+        """
+        plan = self.plan
+        max_norm = plan.clipping_norm if plan.unit == "client" else None
+        rng = randomness.generator(randomness.derive(self._seed, "fill"))
+        total = NoisySum(plan.channel(), plan.parameters, max_norm=max_norm, rng=rng)
+        count = 0.0
+        for node, message in self._first_replies(replies):
+            try:
+                count += self._add(total, node, message)
+            except PayloadError as error:
+                self._warn(f"node {node} loses its slot: {one_line(error)}")
+        total.fill(self.empty_slots())
+        if plan.count_noise is None:
+            return total.finish(), None
+        count_seed = randomness.derive(self._seed, "count")
+        return total.finish(), adaptive.noisy_count(count, plan.count_noise, count_seed)
+
+    def empty_slots(self) -> int:
+        """Number of slots that no valid reply filled."""
+        return self.plan.slots - self.turnout.replies
+
+    def _add(self, total: NoisySum, node: int, message: Message) -> float:
+        """Add one reply and return its vote; or raise, having counted no part of it."""
+        reply = read_reply(message, self._request, node)
+        keys = self._keys(node, reply)
+        vote = votes.unseal(reply.vote, keys.vote) if self._request.vote else 0.0
+        total.add(reply.payload, keys.channel)
+        self.turnout.replies += 1
+        self.turnout.payload_bytes += reply.size
+        return vote
+
+    def _keys(self, node: int, reply: Reply) -> Keys:
+        binding = self._request.binding(self._sent[node].metadata.run_id, node, self._node_seed(node))
+        return self._pair.agree(reply.client_key, binding)
+
+    def _first_replies(self, replies: Iterable[Message]) -> Iterator[tuple[int, Message]]:
+        """Each node's first reply to this round, valid or not, so that nobody gets a second draw."""
+        waiting = set(self._sent)
+        by_message_id = {sent.metadata.message_id: node for node, sent in self._sent.items()}
+        for message in replies:
+            node = message.metadata.src_node_id
+            if node not in self._sent and message.has_error():  # SuperLink answers for a node that is gone.
+                node = by_message_id.get(message.metadata.reply_to_message_id, node)
+            elif message.metadata.group_id != str(self._number):
+                self._warn(f"a late reply of node {node} to another round is ignored")
+                continue
+            if node in waiting:
+                waiting.remove(node)
+                yield node, message
+            else:
+                cause = "answered twice" if node in self._sent else "was not asked"
+                self._warn(f"node {node} {cause}; that reply is ignored")
+        if waiting:
+            named = ", ".join(map(str, sorted(waiting)[:_NODES_NAMED])) + ", …" * (len(waiting) > _NODES_NAMED)
+            self._warn(f"no reply in time from {len(waiting)} node(s), which lose their slots: {named}")
+
+    def _make_request(self, model_key: str) -> Request:
+        plan = self.plan
+        return Request(
+            round=self._number,
+            server_key=self._pair.public.hex(),
+            model_key=model_key,
+            layout=self._model.layout.digest,
+            unsent=self._model.unsent,
+            unit=plan.unit,
+            record_rate=plan.sample_rate if plan.unit == "record" else None,
+            noise_multiplier=plan.noise_multiplier,
+            clipping_norm=plan.clipping_norm,
+            slots=plan.slots,
+            lattice=plan.lattice,
+            shaping=plan.shaping,
+            block=plan.block,
+            weibull_k=plan.weibull_k,
+            vote=plan.count_noise is not None,
+        )
+
+    def _node_seed(self, node: int) -> bytes | None:
+        return randomness.derive(self._seed, "seat", self._cohort[node])
+
+    def _warn(self, text: str) -> None:
+        logger.warning("Round %d: %s", self._number, text)
