@@ -10,13 +10,14 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
-# mypy needs the three source folders nested as they are once installed.
+# mypy and import-linter need the three source folders nested as they are once installed.
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build
 	$(BIN)/pip install --quiet --no-deps --target build/types .
 	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache fedrdq
+	cd build/types && ../../$(BIN)/lint-imports ../../.importlinter --no-cache
 
 install: $(INSTALLED)
 
