@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedrdq.errors import InputError
-from fedrdq.simulations.simulate import idx
+from fedrdq.simulations.simulate.data import idx
 
 CLASSES = 10
 DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")

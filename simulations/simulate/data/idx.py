@@ -15,6 +15,7 @@ from fedrdq.errors import InputError
 _GZIP_MARK = b"\x1f\x8b"
 _UNSIGNED_BYTES = b"\0\0\x08"
 _MAX_BYTES = 2**30
+_PLACES = (".", "raw", "FashionMNIST/raw", "MNIST/raw")
 _PREFIXES = {"train": "train(ing)?", "t10k": "(t10k|test)"}
 
 
@@ -22,19 +23,24 @@ def find(folder: Path, part: str, kind: str) -> Path:
     """The file for `part` ("train" or "t10k") and `kind` ("images" or "labels").
 
     Case, the separators and a .gz suffix do not matter. Torchvision's subfolders are searched too, and so is a
-    folder that has the file's name, as some unpackers make.
+    folder that has the file's name, as some unpackers make. Several copies must hold the same array.
     """
     if not folder.is_dir():
         raise InputError(f"the data folder {folder} {'is a file' if folder.exists() else 'does not exist'}")
     name = re.compile(rf"{_PREFIXES[part]}[-_. ]?{kind}([-_. ]?idx\d?([-_. ]?ubyte)?)?(\.gz|\.gzip)?", re.IGNORECASE)
-    for place in (folder, folder / "raw", folder / "FashionMNIST" / "raw"):
-        named = sorted(path for path in place.glob("*") if name.fullmatch(path.name))
+    copies = []
+    for place in _PLACES:
+        named = sorted(path for path in (folder / place).glob("*") if name.fullmatch(path.name))
         inside = [path for parent in named if parent.is_dir() for path in sorted(parent.iterdir())]
-        for path in (*named, *inside):
-            if path.is_file() and name.fullmatch(path.name):
-                return path
-    usual = f"{part}-{kind}-idx{3 if kind == 'images' else 1}-ubyte"
-    raise InputError(f"the data folder {folder} holds neither {usual} nor {usual}.gz")
+        copies += [path for path in (*named, *inside) if path.is_file() and name.fullmatch(path.name)]
+    dimensions = 3 if kind == "images" else 1
+    if not copies:
+        usual = f"{part}-{kind}-idx{dimensions}-ubyte"
+        raise InputError(f"the data folder {folder} holds neither {usual} nor {usual}.gz")
+    for other in copies[1:]:
+        if not np.array_equal(read(copies[0], dimensions), read(other, dimensions)):
+            raise InputError(f"{copies[0]} and {other} differ. Remove one, or give --data-dir a folder with only one")
+    return copies[0]
 
 
 def read(path: Path, dimensions: int) -> np.ndarray:
