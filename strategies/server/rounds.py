@@ -7,15 +7,15 @@ import numpy as np
 from flwr.app import ArrayRecord, Message, RecordDict
 
 from fedrdq.accounting import RoundPlan
-from fedrdq.channel import NoisySum
 from fedrdq.errors import PayloadError
-from fedrdq.strategies.protocol import randomness, votes
+from fedrdq.strategies.protocol import randomness
 from fedrdq.strategies.protocol.keys import KeyPair, Keys
 from fedrdq.strategies.protocol.logs import logger, one_line
 from fedrdq.strategies.protocol.reply import Reply, read_reply
 from fedrdq.strategies.protocol.request import MODEL_RECORD, RECORD, Request
 from fedrdq.strategies.server import adaptive
 from fedrdq.strategies.server.global_model import GlobalModel
+from fedrdq.strategies.server.summation import sum_replies
 
 _NODES_NAMED = 10
 
@@ -42,52 +42,37 @@ class Round:
         self._pair = KeyPair(randomness.derive(seed, "key"))
         self._sent: dict[int, Message] = {}
 
-    def messages(self, template: Message, model_key: str) -> list[Message]:
-        """For each node of the cohort, the wrapped strategy's message with the model and the request."""
-        self._request = self._make_request(model_key)
+    def messages(self, template: Message, model_key: str, timeout: float | None) -> list[Message]:
+        """For each node of the cohort, the wrapped strategy's message with the model and the request.
+
+        They expire with the round. A node takes its oldest message first, so it could otherwise never catch up.
+        """
+        self._request = make_request(self._number, self.plan, self._model, model_key, self._pair)
         shared = {key: record for key, record in template.content.items() if key != model_key}
         shared[MODEL_RECORD] = ArrayRecord(dict(self._model.released))
         kind = template.metadata.message_type
         for node in self._cohort:
             content = RecordDict({**shared, RECORD: self._request.to_record(self._node_seed(node))})
-            self._sent[node] = Message(content, node, kind, group_id=str(self._number))
+            self._sent[node] = Message(content, node, kind, ttl=timeout, group_id=str(self._number))
         return list(self._sent.values())
 
     def noisy_sum(self, replies: Iterable[Message]) -> tuple[np.ndarray, float | None]:
-        """The sum of the updates, and of the votes if there are any, with exactly the plan's noise.
-
-        A node without a valid reply leaves its slot empty, and every empty slot gets noise of the law that
-        a client's has. So the result is the same, in law, as if that node had sent a zero update.
-        """
-        plan = self.plan
-        max_norm = plan.clipping_norm if plan.unit == "client" else None
-        rng = randomness.generator(randomness.derive(self._seed, "fill"))
-        total = NoisySum(plan.channel(), plan.parameters, max_norm=max_norm, rng=rng)
-        count = 0.0
+        """The sum of the updates, and of the votes if there are any, with exactly the plan's noise."""
+        read = {}
         for node, message in self._first_replies(replies):
             try:
-                count += self._add(total, node, message)
+                read[node] = read_reply(message, self._request, node)
             except PayloadError as error:
                 self._warn(f"node {node} loses its slot: {one_line(error)}")
-        total.fill(self.empty_slots())
-        if plan.count_noise is None:
-            return total.finish(), None
-        count_seed = randomness.derive(self._seed, "count")
-        return total.finish(), adaptive.noisy_count(count, plan.count_noise, count_seed)
-
-    def empty_slots(self) -> int:
-        """Number of slots that no valid reply filled."""
-        return self.plan.slots - self.turnout.replies
-
-    def _add(self, total: NoisySum, node: int, message: Message) -> float:
-        """Add one reply and return its vote; or raise, having counted no part of it."""
-        reply = read_reply(message, self._request, node)
-        keys = self._keys(node, reply)
-        vote = votes.unseal(reply.vote, keys.vote) if self._request.vote else 0.0
-        total.add(reply.payload, keys.channel)
-        self.turnout.replies += 1
-        self.turnout.payload_bytes += reply.size
-        return vote
+        in_seat_order = [(node, read[node]) for node in self._cohort if node in read]
+        total, count, refused = sum_replies(self.plan, in_seat_order, self._keys, self._seed)
+        for node, cause in refused.items():
+            self._warn(f"node {node} loses its slot: {one_line(cause)}")
+        self.turnout.replies = len(read) - len(refused)
+        self.turnout.payload_bytes = sum(reply.size for node, reply in read.items() if node not in refused)
+        if self.plan.count_noise is None:
+            return total, None
+        return total, adaptive.noisy_count(count, self.plan.count_noise, randomness.derive(self._seed, "count"))
 
     def _keys(self, node: int, reply: Reply) -> Keys:
         binding = self._request.binding(self._sent[node].metadata.run_id, node, self._node_seed(node))
@@ -114,28 +99,29 @@ class Round:
             named = ", ".join(map(str, sorted(waiting)[:_NODES_NAMED])) + ", …" * (len(waiting) > _NODES_NAMED)
             self._warn(f"no reply in time from {len(waiting)} node(s), which lose their slots: {named}")
 
-    def _make_request(self, model_key: str) -> Request:
-        plan = self.plan
-        return Request(
-            round=self._number,
-            server_key=self._pair.public.hex(),
-            model_key=model_key,
-            layout=self._model.layout.digest,
-            unsent=self._model.unsent,
-            unit=plan.unit,
-            record_rate=plan.sample_rate if plan.unit == "record" else None,
-            noise_multiplier=plan.noise_multiplier,
-            clipping_norm=plan.clipping_norm,
-            slots=plan.slots,
-            lattice=plan.lattice,
-            shaping=plan.shaping,
-            block=plan.block,
-            weibull_k=plan.weibull_k,
-            vote=plan.count_noise is not None,
-        )
-
     def _node_seed(self, node: int) -> bytes | None:
         return randomness.derive(self._seed, "seat", self._cohort[node])
 
     def _warn(self, text: str) -> None:
         logger.warning("Round %d: %s", self._number, text)
+
+
+def make_request(number: int, plan: RoundPlan, model: GlobalModel, model_key: str, pair: KeyPair) -> Request:
+    """What the round of this number asks of its clients."""
+    return Request(
+        round=number,
+        server_key=pair.public.hex(),
+        model_key=model_key,
+        layout=model.layout.digest,
+        unsent=model.unsent,
+        unit=plan.unit,
+        record_rate=plan.sample_rate if plan.unit == "record" else None,
+        noise_multiplier=plan.noise_multiplier,
+        clipping_norm=plan.clipping_norm,
+        slots=plan.slots,
+        lattice=plan.lattice,
+        shaping=plan.shaping,
+        block=plan.block,
+        weibull_k=plan.weibull_k,
+        vote=plan.count_noise is not None,
+    )

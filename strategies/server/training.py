@@ -81,7 +81,7 @@ class Training:
         rate = plan.sample_rate if plan.unit == "client" else 1.0
         cohort = {node: self.roster.seats[node] for node in roster.draw_cohort(members, rate, plan.slots, seed)}
         round_ = Round(number, plan, cohort, self.model, seed)
-        messages = round_.messages(template, self._wrapped.model_key)
+        messages = round_.messages(template, self._wrapped.model_key, timeout)
         total, count = round_.noisy_sum(self._grid.send_and_receive(messages, timeout=timeout) if messages else [])
         expected = planning.divisor(settings, plan)
         if count is not None and settings.clipping_quantile is not None:

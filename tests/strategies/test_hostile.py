@@ -8,11 +8,10 @@ import pytest
 from support.flower import TamperingGrid, counted, only_first_node, train, warnings_of, weights, zeros
 
 from fedrdq import lattices
-from fedrdq.channel import segment
+from fedrdq.channel import NoisySum, segment
 from fedrdq.channel.draws import make_dither
 from fedrdq.channel.payload import Envelope
 from fedrdq.channel.quantizer import code_stretch
-from fedrdq.strategies.server.rounds import Round
 
 SIZE = 1 << 13
 
@@ -48,7 +47,7 @@ def push_of_one_client(radius, monkeypatch):
     direction = np.random.default_rng(0).normal(size=SIZE)
     direction /= np.linalg.norm(direction)
     app = only_first_node(push_every_cell(lattices.get("E8"), radius), lambda model, _: {"w": model["w"] + direction})
-    monkeypatch.setattr(Round, "empty_slots", lambda self: 0)
+    monkeypatch.setattr(NoisySum, "fill", lambda total, slots: None)
     grid = TamperingGrid(app, tamper=lambda _, replies: replies[:1])
     result, (summary,) = train(grid, model=zeros(SIZE), noise_multiplier=20, seed=0)
     push = 4 * weights(result) / (summary.plan.sigma * math.sqrt(SIZE))

@@ -8,11 +8,11 @@ from scipy import stats
 from support.flower import TamperingGrid, make_app, reply_bytes, train, warnings_of, weights, zeros
 
 from fedrdq.accounting import RoundPlan
+from fedrdq.channel import NoisySum
 from fedrdq.errors import PayloadError
 from fedrdq.strategies.protocol import keys, randomness
 from fedrdq.strategies.protocol.request import Request, read_request
 from fedrdq.strategies.server import roster
-from fedrdq.strategies.server.rounds import Round
 
 SLOTS, SIZE, BLOCK = 10, 1 << 15, 32
 LEVEL = 1e-3
@@ -41,7 +41,7 @@ def test_the_noise_is_the_same_whatever_the_number_of_dropouts(dropouts):
 
 @pytest.mark.parametrize("dropouts", [1, 5])
 def test_the_noise_test_catches_unfilled_slots(dropouts, monkeypatch):
-    monkeypatch.setattr(Round, "empty_slots", lambda self: 0)
+    monkeypatch.setattr(NoisySum, "fill", lambda total, slots: None)
     assert not is_standard_normal(noise_of_sum(dropouts, seed=dropouts))
 
 
