@@ -10,7 +10,8 @@ from fedrdq.channel import tiling
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.channel.covariance import Covariance
 from fedrdq.channel.noisy_sum import MAX_SIZE, NoisySum
-from fedrdq.channel.payload import Envelope, claimed_size
+from fedrdq.channel.payload import claimed_size
+from fedrdq.channel.scheme import Scheme
 from fedrdq.channel.segment import encode_segment
 from fedrdq.channel.shapings import shaping_for
 from fedrdq.errors import InputError, PayloadError
@@ -73,6 +74,11 @@ class Channel:
     def weibull_k(self) -> float | None:
         return self._settings.weibull_k
 
+    @property
+    def scheme(self) -> Scheme:
+        """All that the two ends share. It is for `NoisySum`, and no part of the public interface."""
+        return Scheme(self.sigma, self._settings, self._shaping, self._covariance)
+
     def __repr__(self) -> str:
         extra = f", weibull_k={self.weibull_k}" if self.weibull_k else ""
         extra += ", covariance=…" if self._covariance else ""
@@ -81,7 +87,7 @@ class Channel:
     def encode(self, x: ArrayLike, key: bytes) -> bytes:
         """Turn a 1-D array of finite values, up to 1e9·σ in size, into a payload. Never use a 32-byte key twice."""
         vector = _as_vector(x)
-        envelope = self._envelope(key, len(vector))
+        envelope = self.scheme.envelope(key, len(vector))
         if self._covariance is not None:
             self._covariance.check_size(len(vector))
             vector = self._covariance.whiten(vector)
@@ -106,12 +112,6 @@ class Channel:
         total = NoisySum(self, size, rng=rng)
         total.add(payload, key)
         return total.finish()
-
-    def _envelope(self, key: bytes, size: int) -> Envelope:
-        covariance = self._covariance.digest if self._covariance else ""
-        shape = self.weibull_k.hex() if self.weibull_k else ""
-        fields = self.sigma.hex(), self.lattice, self.shaping, str(self.block), shape, covariance
-        return Envelope(key, "|".join(fields).encode(), size)
 
 
 def _as_vector(x: ArrayLike) -> np.ndarray:

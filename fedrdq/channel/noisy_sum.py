@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +12,10 @@ from fedrdq import checks
 from fedrdq.channel import tiling
 from fedrdq.channel.flatten import flatten
 from fedrdq.channel.keystream import Keystream, private_key
+from fedrdq.channel.scheme import HasScheme
 from fedrdq.channel.segment import LARGEST_INPUT, decode_segment, most_bytes
 from fedrdq.channel.tiling import Stretch
 from fedrdq.errors import PayloadError, RDQError
-
-if TYPE_CHECKING:
-    from fedrdq.channel.channel import Channel
 
 MAX_SIZE = 2**32
 _NORM_TOLERANCE = 1 + 1e-3  # Room for the rounding of an input that was clipped in float16 or wider.
@@ -42,23 +39,24 @@ class NoisySum:
     """
 
     def __init__(
-        self, channel: "Channel", size: int, max_norm: float | None = None, rng: np.random.Generator | None = None
+        self, channel: HasScheme, size: int, max_norm: float | None = None, rng: np.random.Generator | None = None
     ) -> None:
-        self._channel, self._rng = channel, rng
+        self._scheme = scheme = channel.scheme
+        self._rng = rng
         self._size = checks.whole("size", size, at_least=1, at_most=MAX_SIZE)
-        if channel._covariance is not None:
-            channel._covariance.check_size(self._size)
+        if scheme.covariance is not None:
+            scheme.covariance.check_size(self._size)
         norm = LARGEST_INPUT * math.sqrt(self._size)
         if max_norm is not None:
-            norm = min(norm, checks.real("max_norm", max_norm, at_least=0) / channel.sigma)
+            norm = min(norm, checks.real("max_norm", max_norm, at_least=0) / scheme.sigma)
         self._most_energy = (norm * _NORM_TOLERANCE) ** 2
-        self._segments = tiling.segments(self._size, channel.block)
+        self._segments = tiling.segments(self._size, scheme.settings.block)
         self._limits = [most_bytes(stretches) for stretches in self._segments]
-        self._sum: NDArray[np.float64] | None = np.zeros(tiling.padded_size(self._size, channel.block))
+        self._sum: NDArray[np.float64] | None = np.zeros(tiling.padded_size(self._size, scheme.settings.block))
 
     def add(self, payload: bytes, key: bytes) -> None:
         """Add x plus its noise. After a `PayloadError` the sum is as before, to within float64 rounding."""
-        envelope = self._channel._envelope(key, self._size)
+        envelope = self._scheme.envelope(key, self._size)
         streams = envelope.open(payload, self._limits)
         keys = envelope.stream_key, private_key(self._rng)
         progress = tiling.in_parallel(partial(self._add_segment, keys), streams, self._segments)
@@ -77,7 +75,7 @@ class NoisySum:
         """Return the sum. Nothing can be added afterwards."""
         tiling.in_parallel(self._finish_segment, self._segments)
         total, self._sum = self._total()[: self._size], None
-        covariance = self._channel._covariance
+        covariance = self._scheme.covariance
         return total if covariance is None else covariance.colour(total)
 
     def _total(self) -> NDArray[np.float64]:
@@ -88,7 +86,7 @@ class NoisySum:
     def _add_segment(self, keys: tuple[bytes, bytes], stream: memoryview, stretches: Sequence[Stretch]) -> _Progress:
         progress = _Progress()
         try:
-            for stretch, values, energy in decode_segment(self._channel._shaping, *keys, stream, stretches):
+            for stretch, values, energy in decode_segment(self._scheme.shaping, *keys, stream, stretches):
                 progress.energy += energy
                 if not progress.energy <= self._most_energy:  # Huge values must never touch the sum.
                     break
@@ -102,7 +100,7 @@ class NoisySum:
         self, keys: tuple[bytes, bytes], stream: memoryview, stretches: Sequence[Stretch], progress: _Progress
     ) -> None:
         """Decoding a refused payload again spares every honest one a vector of scratch space."""
-        decoded = decode_segment(self._channel._shaping, *keys, stream, stretches)
+        decoded = decode_segment(self._scheme.shaping, *keys, stream, stretches)
         for _ in range(progress.stretches):
             stretch, values, _energy = next(decoded)
             self._total()[stretch.span] -= values
@@ -110,10 +108,10 @@ class NoisySum:
     def _fill_segment(self, key: bytes, slots: int, stretches: Sequence[Stretch]) -> None:
         private = Keystream(key)
         for chunk in tiling.chunks(stretches):
-            self._total()[chunk.span] += chunk.gather(self._channel._shaping.draw_noise(private, chunk, slots))
+            self._total()[chunk.span] += chunk.gather(self._scheme.shaping.draw_noise(private, chunk, slots))
 
     def _finish_segment(self, stretches: Sequence[Stretch]) -> None:
         for chunk in tiling.chunks(stretches):
             values = self._total()[chunk.span]
             flatten(values, inverse=True)
-            values *= self._channel.sigma
+            values *= self._scheme.sigma

@@ -70,7 +70,10 @@ def gaussian_p_values(normals, x):
 
 def chi_failures(channel, x):
     """The tests that fail. The reference redraws each block's S, so that ‖V‖ can be read off the error."""
-    errors, stream_key = in_blocks(error_of(channel, x), channel.block), channel._envelope(key(), len(x)).stream_key
+    errors, stream_key = (
+        in_blocks(error_of(channel, x), channel.block),
+        channel.scheme.envelope(key(), len(x)).stream_key,
+    )
     chunks = reference.chunks(len(x), channel.block)
     chis = np.concatenate([reference.chi(stream_key, chunk, channel.block) for chunk in chunks])
     v = (errors**2).sum(axis=1) / chis**2

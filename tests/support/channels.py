@@ -36,9 +36,9 @@ def gaussian(size, snr, seed=0):
 
 def streams_of(channel, payload, key, size):
     limits = [most_bytes(segment) for segment in tiling.segments(size, channel.block)]
-    return [bytes(stream) for stream in channel._envelope(key, size).open(payload, limits)]
+    return [bytes(stream) for stream in channel.scheme.envelope(key, size).open(payload, limits)]
 
 
 def forge(channel, streams, key, size):
     """A payload that passes authentication, as a client that holds its key can make it."""
-    return channel._envelope(key, size).seal(streams)
+    return channel.scheme.envelope(key, size).seal(streams)

@@ -123,7 +123,7 @@ def chunks(size, block):
 def transmit(channel, x, key):
     """What `decode(encode(x, key), key)` must return, without the perturbation of `weibull`."""
     lattice, block = lattices.get(channel.lattice), channel.block
-    key = channel._envelope(key, len(x)).stream_key
+    key = channel.scheme.envelope(key, len(x)).stream_key
     algebra = 1 if channel.shaping != "chi" or block % 4 else 8 if block == 8 else 4
     y = np.pad(np.asarray(x, float) / channel.sigma, (0, -len(x) % block))
     for chunk in chunks(len(x), block):
