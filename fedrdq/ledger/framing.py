@@ -8,12 +8,13 @@ from typing import Any
 from fedrdq.errors import LedgerError
 
 FORMAT_NAME = "fedrdq-ledger"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 MAX_ROUNDS = 100_000
 MAX_BYTES = 64 * 2**20
 MAX_LINE_BYTES = 64 * 2**10
-_MAX_LINES = 3 * MAX_ROUNDS + 2  # a charge and two lines of figures a round, the header and the checksum
+MAX_MARKS = 10_000
+_MAX_LINES = 4 * MAX_ROUNDS + MAX_MARKS + 2  # a charge, a model and two lines of figures a round
 _SPACE = b" \t\n"
 _CHANGED = "edited, or reformatted by a JSON tool or a mail program. Use an unchanged copy"
 
@@ -47,7 +48,7 @@ def seal(body: bytes) -> bytes:
 
 
 def unseal(data: bytes) -> list[bytes]:
-    """The lines of a whole, unaltered ledger of this format version, without the closing one.
+    """The lines of a whole, unaltered ledger of a known format version, without the closing one.
 
     What mail, editors, git and Windows do to text is undone first: a byte-order mark, UTF-16, other line
     ends, blank lines and space around a line. None of it can change a line's meaning.
@@ -67,6 +68,14 @@ def unseal(data: bytes) -> list[bytes]:
     return lines
 
 
+def check_version(version: object) -> None:
+    """Refuse a format that is newer than this code."""
+    if type(version) is int and version > FORMAT_VERSION:
+        raise LedgerError(
+            f"it has the newer format version {version}, and this fedrdq reads up to {FORMAT_VERSION}. Upgrade fedrdq"
+        )
+
+
 def _plain(data: bytes) -> bytes:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
@@ -84,10 +93,7 @@ def _check_format(text: bytes) -> None:
     version = header.get("version")
     if header.get("format") != FORMAT_NAME or type(version) is not int or version < 1:
         raise LedgerError(f"its first line is no ledger header, so it is another file, or was cut short, {_CHANGED}")
-    if version > FORMAT_VERSION:
-        raise LedgerError(
-            f"it has the newer format version {version}, and this fedrdq reads version {FORMAT_VERSION}. Upgrade fedrdq"
-        )
+    check_version(version)
 
 
 def _check_length(line: bytes) -> None:
@@ -101,8 +107,10 @@ def _checked_object(pairs: list[tuple[str, Any]]) -> Record:
         raise LedgerError("it repeats a key")
     for value in record.values():
         members = value.values() if isinstance(value, dict) else ()
-        if isinstance(value, list) or any(isinstance(member, dict) for member in members):
-            raise LedgerError("it holds a list, or objects nested more than two deep")
+        if any(isinstance(member, dict) for member in members):
+            raise LedgerError("it holds objects nested more than two deep")
+        if isinstance(value, list) and not all(isinstance(item, str) for item in value):
+            raise LedgerError("it holds a list of something other than text")
     return record
 
 

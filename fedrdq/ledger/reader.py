@@ -5,8 +5,11 @@ import stat
 import textwrap
 
 from fedrdq.errors import LedgerError, RDQError
-from fedrdq.ledger import contents, framing
-from fedrdq.ledger.contents import Entry, Header, Snapshot
+from fedrdq.ledger import framing, lines
+from fedrdq.ledger.contents import MODELS, Entry, Header, Snapshot
+from fedrdq.ledger.model_digest import ArrayMark
+
+Parts = tuple[Header, list[Entry], list[bytes], list[ArrayMark]]
 
 
 def read_ledger(path: str | os.PathLike[str]) -> Snapshot:
@@ -17,8 +20,8 @@ def read_ledger(path: str | os.PathLike[str]) -> Snapshot:
     return Snapshot(*load(path))
 
 
-def load(path: str | os.PathLike[str]) -> tuple[Header, list[Entry], list[bytes]]:
-    """The header, the entries and the spending lines of the ledger at `path`."""
+def load(path: str | os.PathLike[str]) -> Parts:
+    """The header, the entries, the spending lines and the marks of the ledger at `path`."""
     try:
         return _parse(framing.unseal(_read(path)))
     except (OSError, LedgerError) as error:
@@ -36,20 +39,26 @@ def _read(path: str | os.PathLike[str]) -> bytes:
         return file.read()
 
 
-def _parse(lines: list[bytes]) -> tuple[Header, list[Entry], list[bytes]]:
+def _parse(body: list[bytes]) -> Parts:
     entries: list[Entry] = []
+    marks: list[ArrayMark] = []
     number = 1
     try:
-        header = contents.parse_header(framing.decode_line(lines[0]))
-        for number, line in enumerate(lines[1:], start=2):
+        header = lines.parse_header(framing.decode_line(body[0]))
+        for number, line in enumerate(body[1:], start=2):
             record = framing.decode_line(line)
-            if "charge" not in record:
-                entry = contents.parse_figures(record, entries)
+            if "array" in record:
+                if not (entries and entries[-1].date) or len(marks) == framing.MAX_MARKS:
+                    raise LedgerError(f"arrays need a round of format version 2, and are at most {framing.MAX_MARKS:,}")
+                marks.append(lines.parse_mark(record))
+            elif "charge" not in record:
+                parse = lines.parse_model if record.keys() & MODELS else lines.parse_figures
+                entry = parse(record, entries)
                 entries[entry.round - 1] = entry
             elif number == len(entries) + 2:
-                entries.append(contents.parse_charge(record, header, entries))
+                entries.append(lines.parse_charge(record, header, entries))
             else:
                 raise LedgerError("a charge comes after the figures")
     except RDQError as error:
         raise LedgerError(f"line {number}: {textwrap.shorten(str(error), 300)}") from None
-    return header, entries, lines[: len(entries) + 1]
+    return header, entries, body[: len(entries) + 1], marks

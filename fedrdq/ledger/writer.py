@@ -1,20 +1,21 @@
 """The ledger that a run holds and charges."""
 
 import contextlib
-import itertools
+import dataclasses
 import json
-import math
 import numbers
 import os
 import secrets
-from collections.abc import Callable, Iterable, Mapping
-from typing import Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 from fedrdq.accounting.plan import RoundPlan
 from fedrdq.errors import LedgerError
-from fedrdq.ledger import contents, framing, reader
-from fedrdq.ledger.contents import AUDIENCES, Entry, Header, Snapshot
+from fedrdq.ledger import contents, drafts, framing, lines, reader
+from fedrdq.ledger.contents import AUDIENCES, MODELS, Entry, Snapshot
 from fedrdq.ledger.framing import Record
+from fedrdq.ledger.model_digest import ArrayMark, digest_model
+from fedrdq.ledger.run_facts import RunFacts
 from fedrdq.ledger.software import installed_software
 from fedrdq.ledger.storage import LedgerFile
 
@@ -25,12 +26,14 @@ class Ledger(Snapshot):
     It records spending and does not police it: the caller asks the accountant before each charge.
     """
 
-    def __init__(self, file: LedgerFile | None, header: Header, entries: list[Entry], spending: list[bytes]) -> None:
-        super().__init__(header, entries, spending)
+    def __init__(self, file: LedgerFile | None, parts: reader.Parts) -> None:
+        super().__init__(*parts)
         self._file = file
         self._closed = False
         self._installed = installed_software()
-        self._figure_lines = _figure_lines(entries)
+        self._note_lines = _note_lines(self._entries)
+        self._mark_lines = b"".join(map(contents.mark_line, self._marks))
+        self._facts: RunFacts | None = None
 
     @classmethod
     def open(
@@ -41,7 +44,7 @@ class Ledger(Snapshot):
         `epsilon` and `delta` are the budget, fixed for the ledger's life. Once opened as `seeded`, it stays
         marked so. Raises LedgerError if it is damaged, is held by another run, or has another budget.
         """
-        epsilon, delta = contents.parse_budget(epsilon, delta)
+        epsilon, delta = lines.parse_budget(epsilon, delta)
         if path is None:
             return cls._create(None, epsilon, delta, bool(seeded))
         file = LedgerFile(path)
@@ -63,13 +66,13 @@ class Ledger(Snapshot):
             "seeded": seeded,
             "software": installed_software(),
         }
-        ledger = cls(file, contents.parse_header(record), [], [b""])
+        ledger = cls(file, (lines.parse_header(record), [], [b""], []))
         ledger._write_header(record)
         return ledger
 
     @classmethod
     def _resume(cls, file: LedgerFile, epsilon: float | None, delta: float, seeded: bool) -> Self:
-        ledger = cls(file, *reader.load(file.path))
+        ledger = cls(file, reader.load(file.path))
         if (ledger.epsilon, ledger.delta) != (epsilon, delta):
             raise LedgerError(
                 f"the ledger {file.path} has the budget epsilon={ledger.epsilon}, delta={ledger.delta}, not "
@@ -79,20 +82,29 @@ class Ledger(Snapshot):
             ledger._write_header(json.loads(ledger._spending[0]) | {"seeded": True})
         return ledger
 
+    def describe(self, facts: RunFacts) -> None:
+        """State the facts of the rounds that this object charges from here on. They are written with the next one.
+
+        Facts do not carry over from an earlier opening: without this call, rounds have none.
+        """
+        if not isinstance(facts, RunFacts):
+            raise LedgerError(f"facts must be a RunFacts, not {type(facts).__name__}")
+        self._facts = facts
+
     def charge(self, plan: RoundPlan) -> int:
         """Record one round of `plan` and return its number, from 1. The charge is on the disk on return.
 
         Call it before anything of the round is released. If it raises LedgerError, release nothing.
         """
-        record = self._charge_record(plan)
-        entry = contents.parse_charge(record, self._header, self._entries)
+        record = drafts.charge(self._header, self._entries, plan, self._installed, self._facts)
+        entry = lines.parse_charge(record, self._header, self._entries)
         line = framing.encode_line(record)
 
         def adopt() -> None:
             self._spending.append(line)
             self._entries.append(entry)
 
-        self._commit(lambda: itertools.chain(self._spending, [line], self._figure_lines.values()), adopt)
+        self._commit(lambda: [*self._spending, line, *self._note_lines.values(), self._mark_lines], adopt)
         return entry.round
 
     def annotate(
@@ -107,18 +119,29 @@ class Ledger(Snapshot):
         server's own data alone. `operator` figures, such as cohort and message sizes, never do.
         Only single numbers are kept: lists are left out, and NaN and infinity are stored as missing.
         """
-        if not isinstance(round, numbers.Integral) or not 1 <= int(round) <= self.rounds:
-            raise LedgerError(f"cannot annotate round {round!r}: the ledger has {self.rounds:,} rounds")
-        entry = self._entries[round - 1]
+        entry = self._entry(round)
         for audience, figures in zip(AUDIENCES, (public, operator), strict=True):
-            entry = contents.with_figures(entry, audience, _storable(figures or {}))
-        lines = _figure_lines([entry])
+            entry = lines.with_figures(entry, audience, drafts.figures(figures or {}))
+        self._amend(entry, self._marks, self._mark_lines)
 
-        def adopt() -> None:
-            self._figure_lines.update(lines)
-            self._entries[round - 1] = entry
+    def record_model(self, round: int, model: Any) -> str:
+        """Record the SHA-256 of the model that a charged round releases, once, and return it.
 
-        self._commit(lambda: itertools.chain(self._spending, (self._figure_lines | lines).values()), adopt)
+        `model` is a mapping of arrays, a list of them or one array: NumPy's or Flower's. None is copied whole.
+        """
+        digest = digest_model(model)
+        entry = lines.parse_model({"round": self._entry(round).round, "model": digest.sha256}, self._entries)
+        fits = len(digest.marks) <= framing.MAX_MARKS and all(len(mark.name) <= 1000 for mark in digest.marks)
+        marks = digest.marks if fits else ()
+        self._amend(entry, marks, b"".join(map(contents.mark_line, marks)))
+        return digest.sha256
+
+    def record_saved(self, model: Any) -> str:
+        """Record the SHA-256 of a model that was made from the released ones, in place of any for the last round."""
+        entry = dataclasses.replace(self._entry(self.rounds), saved=None)
+        record = {"round": entry.round, "saved": (sha256 := digest_model(model).sha256)}
+        self._amend(lines.parse_model(record, [*self._entries[:-1], entry]), self._marks, self._mark_lines)
+        return sha256
 
     def close(self) -> None:
         """Let another run have the ledger. Its contents can still be read from this object."""
@@ -132,31 +155,35 @@ class Ledger(Snapshot):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _charge_record(self, plan: RoundPlan) -> Record:
-        record: Record = {"charge": self.rounds + 1}
-        if not self._entries:
-            record["plan"] = plan.to_dict()
-        elif plan != self._entries[-1].plan:
-            earlier = self._entries[-1].plan.to_dict()
-            record["plan"] = {name: value for name, value in plan.to_dict().items() if value != earlier[name]}
-        if self._installed != self.software:
-            record["software"] = self._installed
-        return record
+    def _entry(self, round: int) -> Entry:
+        if not isinstance(round, numbers.Integral) or not 1 <= int(round) <= self.rounds:
+            raise LedgerError(f"cannot annotate round {round!r}: the ledger has {self.rounds:,} rounds")
+        return self._entries[round - 1]
+
+    def _amend(self, entry: Entry, marks: Sequence[ArrayMark], mark_lines: bytes) -> None:
+        notes = _note_lines([entry])
+
+        def adopt() -> None:
+            self._note_lines.update(notes)
+            self._entries[entry.round - 1] = entry
+            self._marks, self._mark_lines = tuple(marks), mark_lines
+
+        self._commit(lambda: [*self._spending, *(self._note_lines | notes).values(), mark_lines], adopt)
 
     def _write_header(self, record: Record) -> None:
-        header, line = contents.parse_header(record), framing.encode_line(record)
+        header, line = lines.parse_header(record), framing.encode_line(record)
 
         def adopt() -> None:
             self._header, self._spending[0] = header, line
 
-        self._commit(lambda: [line, *self._spending[1:], *self._figure_lines.values()], adopt)
+        self._commit(lambda: [line, *self._spending[1:], *self._note_lines.values(), self._mark_lines], adopt)
 
-    def _commit(self, lines: Callable[[], Iterable[bytes]], adopt: Callable[[], None]) -> None:
-        """Write `lines()` as the whole ledger, and call `adopt` if, and only if, they reached the file."""
+    def _commit(self, content: Callable[[], Iterable[bytes]], adopt: Callable[[], None]) -> None:
+        """Write `content()` as the whole ledger, and call `adopt` if, and only if, it reached the file."""
         if self._closed:
             raise LedgerError("the ledger is closed")
         if self._file is not None:
-            body = b"".join(lines())
+            body = b"".join(content())
             data = body + framing.seal(body)
             try:
                 self._file.replace(data)
@@ -167,19 +194,6 @@ class Ledger(Snapshot):
         adopt()
 
 
-def _figure_lines(entries: Iterable[Entry]) -> dict[tuple[int, str], bytes]:
-    return {
-        (entry.round, audience): contents.figures_line(entry, audience) for entry in entries for audience in AUDIENCES
-    }
-
-
-def _storable(figures: Mapping[str, object]) -> Record:
-    return {name: _plain(value) for name, value in figures.items() if not isinstance(value, list | tuple)}
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, numbers.Integral):
-        return int(value)
-    if isinstance(value, numbers.Real):
-        return float(value) if math.isfinite(value) else None
-    return value
+def _note_lines(entries: Iterable[Entry]) -> dict[tuple[int, str], bytes]:
+    kinds = (*MODELS, *AUDIENCES)
+    return {(entry.round, kind): contents.note_line(entry, kind) for entry in entries for kind in kinds}

@@ -107,7 +107,7 @@ def test_a_reformatted_copy_is_refused_with_the_cause(path, rewrite):
 
 
 def test_a_newer_format_has_its_own_message(path):
-    assert_refused(path, b'{"format": "fedrdq-ledger", "version": 2}\nanything', "newer format version 2")
+    assert_refused(path, b'{"format": "fedrdq-ledger", "version": 3}\nanything', "newer format version 3")
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_a_bad_line_under_a_right_checksum_is_named(path, line, cause):
 
 
 def test_too_many_lines_are_refused_before_any_is_parsed(path):
-    data = ledgers.sealed([ledgers.records(path)[0], b"\n" * 7 * framing.MAX_ROUNDS])
+    data = ledgers.sealed([ledgers.records(path)[0], b"\n" * 9 * framing.MAX_ROUNDS])
     assert_refused(path, data, "limit of 100,000 rounds")
 
 

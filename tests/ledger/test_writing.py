@@ -11,7 +11,7 @@ from support import ledgers
 from support.ledgers import PLAN, open_ledger
 
 from fedrdq.errors import LedgerError, RDQError, SettingsError
-from fedrdq.ledger import contents, framing, read_ledger, writer
+from fedrdq.ledger import framing, lines, read_ledger, writer
 
 
 @pytest.fixture
@@ -141,8 +141,8 @@ def test_the_shareable_copy_has_the_same_spending_and_no_operator_figure(path, t
 
 def test_a_later_ledger_begins_with_the_lines_behind_an_earlier_digest(path):
     earlier = read_ledger(ledgers.write(path, [PLAN, PLAN])).digest
-    lines = ledgers.write(path, [PLAN]).read_bytes().splitlines(keepends=True)
-    assert hashlib.sha256(b"".join(lines[:3])).hexdigest() == earlier != read_ledger(path).digest
+    later = ledgers.write(path, [PLAN]).read_bytes().splitlines(keepends=True)
+    assert hashlib.sha256(b"".join(later[:3])).hexdigest() == earlier != read_ledger(path).digest
 
 
 def test_ten_thousand_adaptive_rounds_stay_small_and_can_be_continued(path):
@@ -158,7 +158,7 @@ def test_ten_thousand_adaptive_rounds_stay_small_and_can_be_continued(path):
         assert continued.entries[:-1] == ledger.entries
 
 
-@pytest.mark.parametrize(("module", "limit"), [(contents, "MAX_ROUNDS"), (framing, "MAX_BYTES")])
+@pytest.mark.parametrize(("module", "limit"), [(lines, "MAX_ROUNDS"), (framing, "MAX_BYTES")])
 def test_the_writer_stops_at_the_readers_limits(path, monkeypatch, module, limit):
     ledgers.write(path, [PLAN, PLAN])
     monkeypatch.setattr(module, limit, {"MAX_ROUNDS": 2, "MAX_BYTES": path.stat().st_size}[limit])
