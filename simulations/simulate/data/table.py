@@ -1,0 +1,113 @@
+"""The form that every source takes first: named columns of text. So a value means the same in every format."""
+
+import dataclasses
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fedrdq import checks
+from fedrdq.errors import InputError
+
+_NAMES_SHOWN = 20
+
+
+class Cells(NamedTuple):
+    """A column whose row i holds `values[codes[i]]`. A value is read once, however often it occurs."""
+
+    values: pa.Array
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, column: pa.Array | pa.ChunkedArray) -> "Cells":
+        """Any column of single values, trimmed, with "" for what is missing."""
+        encoded = pc.dictionary_encode(column)
+        if isinstance(encoded, pa.ChunkedArray):
+            encoded = encoded.combine_chunks()
+        values = encoded.dictionary.cast(pa.large_string())
+        if pa.types.is_floating(encoded.dictionary.type) or pa.types.is_decimal(encoded.dictionary.type):
+            values = pc.replace_substring_regex(values, r"^(.{1,4}\.\d{3})$", r"\10")  # Not a mark of thousands.
+        values = pa.concat_arrays([pc.utf8_trim_whitespace(values).fill_null(""), pa.array([""], pa.large_string())])
+        return cls(values, encoded.indices.cast(pa.int32()).fill_null(len(values) - 1).to_numpy())
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        """These rows, with no trace of the others: neither their values nor their order."""
+        encoded = pc.dictionary_encode(pa.array(self.codes[rows]))
+        return Cells(self.values.take(encoded.dictionary), encoded.indices.to_numpy())
+
+
+@dataclasses.dataclass
+class Table:
+    """A source's content.
+
+    Attributes:
+        columns: Cells, or an array of numbers where a row holds more than one.
+        lines: Each row's number in the file, if it has lines.
+        held_out: The rows that the source itself sets aside for testing, if it does.
+        semicolons: Whether they part the cells, as is usual where the decimal mark is a comma.
+    """
+
+    columns: dict[str, Cells | np.ndarray]
+    rows: int
+    lines: Sequence[int] | None = None
+    held_out: np.ndarray | None = None
+    semicolons: bool = False
+    notices: list[str] = dataclasses.field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def find(self, name: str, role: str) -> str:
+        """The column that `name` spells. `role` says in an error what asked for it."""
+        if name in self.columns:
+            return name
+        found = [column for column in self.columns if name_key(column) == name_key(name)]
+        if len(found) > 1:
+            raise InputError(f"{role} is {name!r}, which could mean {listed(found)}. Spell it exactly")
+        if not found:
+            raise no_column(name, role, list(self.columns))
+        return found[0]
+
+    def find_all(self, names: Iterable[str], role: str) -> set[str]:
+        """As `find`, where a name that is no column's may be a list with commas."""
+        known = set(map(name_key, self.columns))
+        parts = [part for name in names for part in ([name] if name_key(name) in known else name.split(","))]
+        return {self.find(part, role) for part in parts if part.strip()}
+
+
+def name_key(name: str) -> str:
+    """The form in which the names of columns are compared."""
+    return checks.fold(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", ""))
+
+
+def no_column(name: str, role: str, names: Sequence[str]) -> InputError:
+    hint = checks.suggestion(name, names)
+    return InputError(f"{role} is {name!r}, but the columns are {listed(names)}.{hint}")
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(repr(name[:60]) for name in names[:_NAMES_SHOWN]) + more
+
+
+def distinct_names(names: Iterable[object]) -> list[str]:
+    """The names, trimmed. Only the empty one may come twice."""
+    trimmed, seen = [" ".join(str(name).split()) for name in names], set()
+    for name in filter(None, trimmed):
+        if name in seen:
+            raise InputError(f"two columns are named {name!r}. Rename one")
+        seen.add(name)
+    return trimmed
+
+
+def as_text(value: Any) -> str:
+    """One value of a column that may mix types, spelt as `Cells.of` would."""
+    if isinstance(value, float | np.floating):
+        text = str(value).removesuffix(".0")
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text and len(text) <= 8 else text
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    return "" if value is None else str(value).encode(errors="replace").decode()
