@@ -1,4 +1,4 @@
-"""KL(one block of one client's error ‖ the Gaussian it stands for), in nats.
+"""KL(one block of the error ‖ the Gaussian it stands for), in nats, for one slot or for the sum of several.
 
 It adds over blocks and rounds. Summing clients never raises it: the rotation gives the error mean zero, so the
 divergence is the distance to the Gaussian of the error's own covariance, which a sum lowers (entropy power
@@ -12,12 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedrdq import lattices
+from fedrdq import checks, lattices
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.lattices.moments import moment_bounds
 from fedrdq.theory import radial
 from fedrdq.theory.cell_law import REPLICATES, Atoms, perturbed_cell, plain_cell, pooled
 from fedrdq.theory.chi_bound import chi_kl_bound
+from fedrdq.theory.chi_sum import chi_sum_bound
+from fedrdq.theory.expansion import expansion
 from fedrdq.theory.scalar_law import SquaredError
 from fedrdq.theory.weibull import weibull_parameters
 from fedrdq.theory.weibull_bound import LEAST_BLOCK, weibull_kl_bound
@@ -36,9 +38,38 @@ class Divergence:
     is_bound: bool
 
 
+@functools.lru_cache(maxsize=1024)
+def sum_kl(settings: ChannelSettings, slots: int) -> Divergence:
+    """The divergence of one block of the sum of `slots` independent errors, filled slots among them.
+
+    It is a bound, except where `weibull` has too few slots for `expansion` and `block_kl` has only an estimate.
+    """
+    slots = checks.whole("slots", slots, at_least=1)
+    if settings.shaping == "layered":
+        return block_kl(settings)
+    if settings.weibull_k is None:
+        # Convexity in v, as for one slot, is the better bound if there are very few cells.
+        convex = chi_kl_bound(settings.lattice, settings.block * slots) / slots
+        nats = min(chi_sum_bound(settings.lattice, settings.block, slots), convex, block_kl(settings).nats)
+        return Divergence(nats, 0.0, is_bound=True)
+    if (block := expansion(settings, slots)) is None:
+        return block_kl(settings)
+    if _has_one_slot_bound(settings):
+        # That bound takes a second, and cannot win against a figure far below one slot's divergence.
+        clearly_less = min(large_block_kl(settings.weibull_k, settings.block) / 10, 1e-4)
+        if block.nats > clearly_less and (one := block_kl(settings)).is_bound and one.nats < block.nats:
+            return one
+    return Divergence(block.nats, 0.0, is_bound=True)
+
+
+def _has_one_slot_bound(settings: ChannelSettings) -> bool:
+    scalar = lattices.get(settings.lattice).dimension == 1
+    return scalar and (settings.weibull_k or 0) >= _LEAST_BOUNDED_K and settings.block >= LEAST_BLOCK
+
+
 @functools.cache
 def block_kl(settings: ChannelSettings) -> Divergence:
-    """The divergence to account with: zero for `layered`, and a bound for `chi`.
+    """One slot's divergence: zero for `layered`, and a bound for `chi`.
 
     For `weibull` it is a bound if the lattice is one-dimensional and the bound is within twice the estimate.
     Otherwise it is the estimate.
@@ -46,8 +77,7 @@ def block_kl(settings: ChannelSettings) -> Divergence:
     if settings.shaping == "chi":
         return Divergence(chi_kl_bound(settings.lattice, settings.block), 0.0, is_bound=True)
     estimate, k = radial_kl(settings), settings.weibull_k
-    scalar = lattices.get(settings.lattice).dimension == 1
-    if k is None or k < _LEAST_BOUNDED_K or not scalar or settings.block < LEAST_BLOCK:
+    if k is None or not _has_one_slot_bound(settings):
         return estimate
     bound = weibull_kl_bound(SquaredError.of(settings.lattice, k), settings.block, tail_nats=estimate.nats / 1000)
     return Divergence(bound, 0.0, is_bound=True) if bound <= _LOOSEST_BOUND * estimate.nats else estimate
