@@ -9,6 +9,7 @@ from flwr.app import ArrayRecord, Context, Error, Message, MessageType, MetricRe
 from fedrdq.errors import InputError, PayloadError, RDQError, SettingsError
 from fedrdq.strategies.client import clipping
 from fedrdq.strategies.client.handoff import RecordStep, current_step
+from fedrdq.strategies.client.model_copy import ModelCopy
 from fedrdq.strategies.client.node_settings import NodeSettings
 from fedrdq.strategies.protocol import randomness, votes
 from fedrdq.strategies.protocol.flower_internals import ClientAppCallable, ErrorCode
@@ -53,13 +54,14 @@ def rdq_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
 def _answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     limits = NodeSettings.from_config(context.node_config)
     category = message.metadata.message_type.partition(".")[0]
-    if category == MessageType.TRAIN:
-        content = _train(message, context, call_next, limits)
-    elif category == MessageType.EVALUATE:
-        content = _evaluate(message, context, call_next, limits)
-    else:
-        limits.check_query()
-        content = _run_app(message, context, call_next)
+    with ModelCopy.set_aside(context, limits.keep_model) as kept:
+        if category == MessageType.TRAIN:
+            content = kept.mark(_train(message, context, call_next, limits, kept))
+        elif category == MessageType.EVALUATE:
+            content = _evaluate(message, context, call_next, limits)
+        else:
+            limits.check_query()
+            content = _run_app(message, context, call_next)
     return Message(content, reply_to=message)
 
 
@@ -82,9 +84,12 @@ def _evaluate(message: Message, context: Context, call_next: ClientAppCallable, 
     return RecordDict({key: record for key, record in content.items() if isinstance(record, MetricRecord)})
 
 
-def _train(message: Message, context: Context, call_next: ClientAppCallable, limits: NodeSettings) -> RecordDict:
+def _train(
+    message: Message, context: Context, call_next: ClientAppCallable, limits: NodeSettings, kept: ModelCopy
+) -> RecordDict:
     request, seed = read_request(message)
     limits.check_training(request, seeded=seed is not None)
+    kept.receive(message)
     node = message.metadata.dst_node_id
     pair = KeyPair(randomness.derive(seed, "key"))
     keys = pair.agree(bytes.fromhex(request.server_key), request.binding(message.metadata.run_id, node, seed))

@@ -15,6 +15,7 @@ _READERS: dict[str, config_keys.Reader] = {
     "max_clipping_norm": lambda key, value: checks.real(key, config_keys.number(key, value), above=0),
     "allow_evaluation": config_keys.flag,
     "allow_queries": config_keys.flag,
+    "keep_model": config_keys.flag,
 }
 
 
@@ -26,6 +27,7 @@ class NodeSettings:
     max_clipping_norm: float | None = None
     allow_evaluation: bool | None = None
     allow_queries: bool = False
+    keep_model: bool | None = None
 
     @classmethod
     def from_config(cls, node_config: Mapping[str, Any]) -> "NodeSettings":
@@ -68,4 +70,4 @@ class NodeSettings:
 
 @functools.lru_cache(maxsize=16)  # Simulated nodes differ only in their partition, so they share an entry.
 def _read(items: tuple[tuple[str, Any], ...]) -> NodeSettings:
-    return NodeSettings(**config_keys.read_settings(dict(items), _READERS))
+    return NodeSettings(**config_keys.read_settings(dict(items), _READERS, prefixed_only=["keep_model"]))

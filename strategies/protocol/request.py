@@ -14,6 +14,8 @@ from fedrdq.errors import PayloadError, SettingsError
 from fedrdq.strategies.protocol.keys import KEY_BYTES
 
 FORMAT_VERSION = 1
+ROUNDED_FORMAT = 2
+"""The format of a train message that differs only in that its model is rounded."""
 RECORD = "rdq"
 """The key of fedrdq's ConfigRecord in a message, in either direction."""
 MODEL_RECORD = "rdq-model"
@@ -88,10 +90,10 @@ def read_request(message: Message) -> tuple[Request, bytes | None]:
     record = message.content.get(RECORD)
     if not isinstance(record, ConfigRecord) or "request" not in record:
         raise SettingsError("the train message has no RDQ settings; the ServerApp must use RDQStrategy")
-    if record.get("format") != FORMAT_VERSION:
+    if record.get("format") not in (FORMAT_VERSION, ROUNDED_FORMAT):
         raise PayloadError(
             f"the train message has format {record.get('format')!r}, but this node's fedrdq reads format "
-            f"{FORMAT_VERSION}; install the same version on both ends"
+            f"{FORMAT_VERSION} or {ROUNDED_FORMAT}; install the same version on both ends"
         )
     text, seed = record["request"], record.get("seed")
     if not isinstance(text, str) or not (seed is None or (isinstance(seed, bytes) and len(seed) == KEY_BYTES)):

@@ -22,11 +22,12 @@ _NODES_NAMED = 10
 
 @dataclass
 class Turnout:
-    """What came back in a round. These figures have no noise, so they are for the operator alone."""
+    """What went out and came back in a round. These figures have no noise, so they are for the operator alone."""
 
     cohort: int
     replies: int = 0
     payload_bytes: int = 0
+    downlink_bytes: int = 0
 
 
 class Round:

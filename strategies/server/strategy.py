@@ -26,7 +26,7 @@ EvaluateFn = Callable[[int, ArrayRecord], MetricRecord | None]
 
 @dataclass(frozen=True, kw_only=True)
 class RoundSummary:
-    """What `on_round` receives. The last three figures have no noise, so they are not for publishing."""
+    """What `on_round` receives. The last four figures have no noise, so they are not for publishing."""
 
     round: int
     plan: RoundPlan
@@ -34,6 +34,7 @@ class RoundSummary:
     cohort: int
     replies: int
     payload_bytes: int
+    downlink_bytes: int = 0
 
 
 class RDQStrategy(Strategy):
@@ -58,6 +59,7 @@ class RDQStrategy(Strategy):
         clipping_quantile: Let the clipping norm track this quantile of the updates' norms.
         unit: What is protected: "client", the default, or "record".
         expected_batch: For records, the public number of them expected in a round over all silos.
+        downlink: "exact", the default, or "rounded", which sends the model in a few bits a parameter.
         run_dir: Folder for the ledger and the checkpoint. A run that finds them there resumes.
         federated_evaluation: Let the strategy evaluate on clients, which is outside the guarantee.
         seed: Makes a simulation repeatable, and not private.

@@ -11,6 +11,7 @@ from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.errors import SettingsError
 from fedrdq.strategies.protocol import config_keys
 
+DOWNLINKS = ("exact", "rounded")
 _REAL_RANGES: dict[str, dict[str, float]] = {
     "clipping_norm": {"at_least": 1e-30, "at_most": 1e30},
     "delta": {"above": 0, "below": 1},
@@ -31,7 +32,7 @@ _WHOLE_RANGES: dict[str, dict[str, int]] = {
 _READERS: dict[str, config_keys.Reader] = {
     **dict.fromkeys(_REAL_RANGES, config_keys.number),
     **dict.fromkeys(_WHOLE_RANGES, config_keys.count),
-    **dict.fromkeys(("lattice", "shaping", "unit", "run_dir"), config_keys.text),
+    **dict.fromkeys(("lattice", "shaping", "unit", "run_dir", "downlink"), config_keys.text),
     "federated_evaluation": config_keys.flag,
 }
 
@@ -58,6 +59,7 @@ class StrategySettings:
     federated_evaluation: bool = False
     seed: int | None = None
     connect_timeout: float = 300.0
+    downlink: str = "exact"
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "StrategySettings":
@@ -117,6 +119,8 @@ def _checked(name: str, value: Any) -> Any:
         return checks.whole(name, value, **_WHOLE_RANGES[name])
     if name == "unit":
         return checks.choice(name, value, UNITS)
+    if name == "downlink":
+        return checks.choice(name, value, DOWNLINKS)
     if name == "federated_evaluation":
         return config_keys.flag(name, value)
     if name == "run_dir" and not (isinstance(value, str | os.PathLike) and os.fspath(value)):

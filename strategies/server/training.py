@@ -10,9 +10,11 @@ from fedrdq.errors import LedgerError, SettingsError
 from fedrdq.strategies.protocol import randomness
 from fedrdq.strategies.protocol.logs import logger
 from fedrdq.strategies.server import adaptive, planning, roster
+from fedrdq.strategies.server.broadcast import Broadcast, RoundedBroadcast
 from fedrdq.strategies.server.checkpoint import Checkpoint, RunState
 from fedrdq.strategies.server.global_model import GlobalModel
 from fedrdq.strategies.server.narrowing import Narrowing
+from fedrdq.strategies.server.rounding_step import RoundingStep
 from fedrdq.strategies.server.rounds import Round, Turnout
 from fedrdq.strategies.server.store import Store
 from fedrdq.strategies.server.strategy_settings import StrategySettings
@@ -49,6 +51,8 @@ class Training:
         if state and state.adaptive_bound and settings.clipping_quantile:
             self.plan = dataclasses.replace(self.plan, clipping_norm=state.adaptive_bound)
         self.last_round = self.round + self._affordable(max(0, rounds - self.round))
+        steps = RoundingStep(wrapped.strategy, self.last_round, planning.divisor(settings, self.plan))
+        self._broadcast = RoundedBroadcast(self.model, steps) if settings.downlink == "rounded" else Broadcast()
         if nodes is None and self.last_round > self.round:
             nodes = self._gather(population)
         members = state.members if state else []
@@ -82,7 +86,8 @@ class Training:
         cohort = {node: self.roster.seats[node] for node in roster.draw_cohort(members, rate, plan.slots, seed)}
         round_ = Round(number, plan, cohort, self.model, seed)
         messages = round_.messages(template, self._wrapped.model_key, timeout)
-        total, count = round_.noisy_sum(self._grid.send_and_receive(messages, timeout=timeout) if messages else [])
+        total, count = round_.noisy_sum(self._broadcast.exchange(self._grid, plan, messages, timeout))
+        round_.turnout.downlink_bytes = self._broadcast.sent_bytes
         expected = planning.divisor(settings, plan)
         if count is not None and settings.clipping_quantile is not None:
             quantile, first = settings.clipping_quantile, settings.clipping_norm

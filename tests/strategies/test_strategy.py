@@ -182,7 +182,8 @@ def test_evaluate_fn_reaches_the_result_the_ledger_and_on_round(tmp_path):
     assert summaries[-1].metrics["height"] == heights[-1]
     entry = read_ledger(tmp_path / LEDGER_NAME).entries[-1]
     assert entry.public["height"] == heights[-1]
-    assert entry.operator == {"cohort": 4, "replies": 4, "payload_bytes": summaries[-1].payload_bytes}
+    traffic = {"payload_bytes": summaries[-1].payload_bytes, "downlink_bytes": summaries[-1].downlink_bytes}
+    assert entry.operator == {"cohort": 4, "replies": 4, **traffic}
     assert counted(result) == [2, 2, 2, 2]
 
 
