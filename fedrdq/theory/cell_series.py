@@ -20,7 +20,7 @@ LEAST_K = 0.25  # The moments of a heavier tail leave float64.
 LARGEST_EXPONENT = 53 * math.log(2)  # The channel's Z is λ·(−log u)^(1/k), and its least u is 2⁻⁵³.
 _ORDERS = 41
 _MOMENT_ROUNDING = 1e-11
-_RADII = np.geomspace(1e-7, 0.9, 160)
+RADII = special.expit(np.linspace(-9, 5, 160))
 _SPLITS = (0.05, 0.15, 0.5)
 
 
@@ -34,6 +34,7 @@ class PerturbedCell:
     k: float
 
     @classmethod
+    @functools.lru_cache(maxsize=64)
     def of(cls, name: str, k: float) -> "PerturbedCell":
         lattice = lattices.get(name)
         scale, weibull_scale = weibull_parameters(lattice.second_moment, lattice.norm_variance, k)
@@ -79,7 +80,7 @@ class PerturbedCell:
 
     def coefficients(self, count: int) -> np.ndarray:
         """The logarithm of an upper bound on each |γⱼ|: from the moments, or else by Cauchy's inequality."""
-        logs = (self._log_majorant() - np.outer(np.arange(count), np.log(_RADII))).min(axis=1)
+        logs = series.cauchy(RADII, self.circle_sizes, count)
         low, high = self.moment_limits
         j, i = np.ogrid[:_ORDERS, :_ORDERS]
         terms = np.tril(special.binom(j + self.lattice.dimension / 2 - 1, np.abs(j - i))) / 2.0**i
@@ -88,22 +89,48 @@ class PerturbedCell:
         logs[0] = 0
         return logs
 
-    def _log_majorant(self) -> np.ndarray:
-        """At each of `_RADII`, a bound on Σ|γⱼ|·zʲ ≤ (1 − z)^(−m/2)·E exp(Y·z/(2 − 2z)).
+    @functools.cached_property
+    def circle_sizes(self) -> np.ndarray:
+        """For each r in `RADII`, a bound on log |γ(z)| at |z| = r.
 
-        For every c > 0, Y ≤ (1 + 1/c)·s²‖V‖² + (1 + c)·‖Z‖². The mean over Z is an upper Riemann sum.
+        With θ = Re z/(2 + 2z), |γ(z)| ≤ ((1 − 4θ)/(1 − r²))^(m/4)·E exp(θY). On the circle, θ runs between its values
+        at −r and at r. The first factor falls with θ and the second rises, so a grid's ends bound them.
         """
-        m, rates = self.lattice.dimension, _RADII / (2 - 2 * _RADII)
-        exponents = np.linspace(0, LARGEST_EXPONENT, 513)
+        falling, rising = RADII / (2 - 2 * RADII), RADII / (2 + 2 * RADII)
+        power = self.lattice.dimension / 4
+        left = power * np.log1p(4 * falling) + np.append(0, np.log(self.laplace(falling[:-1])))
+        right = power * np.append(0, np.log1p(-4 * rising[:-1])) + self._log_growth(rising)
+        return np.maximum.accumulate(np.maximum(left, right)) - power * np.log1p(-(RADII**2))
+
+    def _log_growth(self, rates: np.ndarray) -> np.ndarray:
+        """A bound on log E exp(θY), at rising θ up to ¼: the first J terms and (θ/θ′)ᴶ·E exp(θ′Y), for any θ′ ≥ θ."""
+        more = np.append(rates, np.geomspace(0.26, 2, 24))
+        crude, powers = self._crude_log_growth(more), _ORDERS * np.log(more)
+        rest = np.minimum.accumulate((crude - powers)[::-1])[::-1] + powers
+        return np.minimum(crude, np.logaddexp(series.evaluate(np.log(self.moment_limits[1]), more), rest))[: len(rates)]
+
+    def _crude_log_growth(self, rates: np.ndarray) -> np.ndarray:
+        """Another, by Y ≤ (1 + 1/c)·s²‖V‖² + (1 + c)·‖Z‖² and an upper Riemann sum over Z."""
+        exponents = np.linspace(0, LARGEST_EXPONENT, 257)
         log_masses = math.log(-math.expm1(-exponents[1]) * (1 + _MOMENT_ROUNDING)) - exponents[:-1]
         squares = (self.weibull_scale * exponents[1:] ** (1 / self.k)) ** 2
         bounds = [
             (1 + 1 / c) * rates * (self.scale * self.lattice.covering_radius) ** 2
-            + m * special.logsumexp(log_masses + np.outer((1 + c) * rates, squares), axis=1)
+            + self.lattice.dimension * special.logsumexp(log_masses + np.outer((1 + c) * rates, squares), axis=1)
             for c in _SPLITS
         ]
-        return np.min(bounds, axis=0) - m / 2 * np.log1p(-_RADII)
+        return np.min(bounds, axis=0)
 
-    def block_growth(self, cells: int) -> tuple[np.ndarray, np.ndarray]:
-        """Radii z and logarithms K, such that the j-th coefficient of γ^`cells` is at most e^K/zʲ in size."""
-        return _RADII, cells * self._log_majorant()
+    def laplace(self, rates: np.ndarray) -> np.ndarray:
+        """A bound on E exp(−θY), at rising θ > 0, that never rises.
+
+        The series is above it whenever it ends on an even term. So is the law with Y's two moments and an atom at 0,
+        and so is the integral over all space at the largest density that sV + Z can have.
+        """
+        low, high = self.moment_limits
+        orders, atom = np.arange(_ORDERS), 2 * high[2] / low[1]
+        terms = np.where(orders % 2, -low, high) * np.minimum(rates, 1)[:, None] ** orders
+        by_series = np.cumsum(terms, axis=1)[:, ::2].min(axis=1)
+        by_atoms = 1 + low[1] / atom * np.expm1(-atom * rates)
+        by_density = (math.pi / (rates * self.scale**2)) ** (self.lattice.dimension / 2) / self.lattice.volume
+        return np.minimum.accumulate(np.minimum.reduce([by_series, by_atoms, by_density]))

@@ -16,14 +16,15 @@ from scipy import special
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.theory import series
 from fedrdq.theory.cell_series import LEAST_K
-from fedrdq.theory.spectrum import TERMS, Spectrum, spectrum
+from fedrdq.theory.spectrum import Spectrum, spectrum
 
-_DEGREES = (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, TERMS - 1)
+_DEGREES = (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _TAILS = 10.0 ** -np.arange(16, 53, 4)  # the Gaussian's mass outside each ball that is tried
 _NEGLIGIBLE = 1e-24
 _MOST_DISTANCE = 1e-8
 _FREQUENCIES = 1536
 _SHELLS = 1024
+_GROUPS = 256  # of shells with like heights, which makes each later use faster
 _ROUND_UP = 1 + 1e-6
 
 
@@ -34,8 +35,8 @@ class Expansion:
     Attributes:
         distance: The sum's density is within this of (1 + p)·q, in L¹.
         variance: At least the mean of p² under q. The mean of p is 0.
-        masses: The Gaussian's mass on each of many shells. At most `outside` lies on none.
-        heights: At least |p| on each shell. They are sorted, the highest first.
+        masses: The Gaussian's mass on each of many groups of shells. At most `outside` lies on none.
+        heights: At least |p| on each group. They are sorted, the highest first.
         ceiling: At least the logarithm of the sum's density over q, everywhere.
     """
 
@@ -65,10 +66,11 @@ def expansion(settings: ChannelSettings, slots: int) -> Expansion | None:
     slot, half = spectrum(settings), settings.block / 2
     if 2 * slot.power * slots <= half:
         return None
-    logs = series.exponential(slot.logs, slots) - np.arange(TERMS) * math.log(slots)
-    sizes = logs + (series.factorials(TERMS) + series.rising(half, TERMS)) / 2
-    remainder, best = _Remainder(slot, slots), None
-    for degree in _DEGREES:
+    remainder, terms, best = _Remainder(slot, slots), len(slot.logs), None
+    logs = series.exponential(slot.logs, slots) - np.arange(terms) * math.log(slots)
+    logs = np.minimum(logs, series.cauchy(remainder.tops[::4], remainder.majorant[::4], terms))
+    sizes = logs + (series.factorials(terms) + series.rising(half, terms)) / 2
+    for degree in (degree for degree in _DEGREES if degree < terms):
         log_variance = float(special.logsumexp(2 * sizes[1 : degree + 1]))
         if log_variance > 0:
             break
@@ -91,7 +93,7 @@ class _Remainder:
     """Δ(u), the characteristic function less its first terms, bounded on each interval of a grid and past its end."""
 
     def __init__(self, slot: Spectrum, slots: int) -> None:
-        half, end = slot.block / 2, 100.0 * (slot.block * slots + TERMS)
+        half, end = slot.block / 2, 100.0 * (slot.block * slots + len(slot.logs))
         self.tops = np.geomspace(half / 100, end, _FREQUENCIES)
         self.bottoms = np.append(0, self.tops[:-1])
         self.weights = half * np.log(self.tops) + np.log1p(-((self.bottoms / self.tops) ** half)) - math.log(half)
@@ -123,7 +125,7 @@ def _distance(log_energy: float, half: float, variance: float) -> float:
 
 
 def _shells(sizes: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray]:
-    """The Gaussian's mass on each shell, and a bound there on Σ |cⱼ·ℓⱼ|, whose log |cⱼ| are at most `sizes`.
+    """The Gaussian's mass on each group of shells, and a bound there on Σ |cⱼ·ℓⱼ|, whose log |cⱼ| are at most `sizes`.
 
     At x = ‖·‖²/2, Lⱼ(x + d) = Σ Lᵢ(x)·Tⱼ₋ᵢ, and no |Tₙ| passes the n-th coefficient of exp(|d|·z/(1 − z)). So the
     polynomials' values in the middle of a shell bound them on all of it.
@@ -139,5 +141,5 @@ def _shells(sizes: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray]:
         heights += np.abs(values) * math.exp(norms[j] + np.logaddexp.reduce(plain[j:] + shifts[: count - j]))
         step = (2 * j + half - middles) * values - math.sqrt(j * (j + half - 1)) * before
         before, values = values, step / math.sqrt((j + 1) * (j + half))
-    order = np.argsort(-heights)
-    return masses[order] * _ROUND_UP, heights[order] * _ROUND_UP
+    groups = np.argsort(-heights).reshape(_GROUPS, -1)
+    return masses[groups].sum(axis=1) * _ROUND_UP, heights[groups[:, 0]] * _ROUND_UP

@@ -22,6 +22,11 @@ def evaluate(logs: np.ndarray, points: np.ndarray) -> np.ndarray:
     return top + np.log(np.exp(np.maximum(terms - top[:, None], -50)).sum(axis=1))
 
 
+def cauchy(radii: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
+    """Bounds on the first coefficients of a function, from the logarithms of bounds on it on circles."""
+    return (sizes - np.outer(np.arange(count), np.log(radii))).min(axis=1)
+
+
 def rising(start: float, count: int) -> np.ndarray:
     """The logarithms of the first rising factorials: 1, a, a·(a + 1) and so on."""
     return np.concatenate([[0.0], np.cumsum(np.log(start + np.arange(count - 1)))])

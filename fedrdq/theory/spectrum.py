@@ -8,23 +8,23 @@ import numpy as np
 
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.theory import series
-from fedrdq.theory.cell_series import PerturbedCell
+from fedrdq.theory.cell_series import RADII, PerturbedCell
 from fedrdq.theory.norm_moments import log_cell_volume
 
-TERMS = 513
+_LEAST_DEGREE, _MOST_DEGREE = 384, 2048  # A block of b with few slots needs about b/2 terms.
 _LANDAU = 0.7858  # No Bessel function of order 0 or more passes this times y^(−1/3).
 
 
 class Spectrum(NamedTuple):
     """ψ = e^(−v)·(1 + Σ αⱼ·(−v)ʲ), where αⱼ is the j-th coefficient of γ^cells over (b/2)ⱼ.
 
-    `logs` holds the logarithms of bounds on the first |αⱼ|.
+    `logs` holds the logarithms of bounds on the first |αⱼ|, and `circle_sizes` of those on γ^cells at `RADII`.
     """
 
     cell: PerturbedCell
     block: int
     logs: np.ndarray
-    growth: tuple[np.ndarray, np.ndarray]
+    circle_sizes: np.ndarray
 
     @property
     def log_volume(self) -> float:
@@ -38,44 +38,40 @@ class Spectrum(NamedTuple):
 
     def departure(self, v: np.ndarray) -> np.ndarray:
         """A bound on log(1 + Σ |αⱼ|·vʲ) with all its terms, at rising v. It is infinite where none is known."""
-        (radii, sizes), half = self.growth, self.block / 2
-        result = np.full(len(v), np.inf)
-        v = v[v < radii[-1] * (half + TERMS)]
-        ratios = v[:, None] / radii
+        half, terms, result = self.block / 2, len(self.logs), np.full(len(v), np.inf)
+        v = v[v < RADII[-1] * (half + terms)]
+        ratios = v[:, None] / RADII
         with np.errstate(divide="ignore"):  # Past `logs`, a geometric series is above the terms, if it converges.
-            rests = sizes + TERMS * np.log(ratios) - np.log1p(-np.minimum(ratios / (half + TERMS), 1))
-        rest = rests.min(axis=1) - series.rising(half, TERMS + 1)[-1]
+            rests = self.circle_sizes + terms * np.log(ratios) - np.log1p(-np.minimum(ratios / (half + terms), 1))
+        rest = rests.min(axis=1) - series.rising(half, terms + 1)[-1]
         result[: len(v)] = np.logaddexp(series.evaluate(self.logs, v), rest)
         return result
 
     def size(self, v: np.ndarray) -> np.ndarray:
-        """A bound on log |ψ| that never rises with v.
+        """A bound on log |ψ| from each v on, at rising v.
 
         ψ = E Ω(‖t‖·√W), for the squared norm W and Ω(y) = Γ(h)·(2/y)^(h−1)·J_(h−1)(y), h = b/2. Up to its first zero,
-        which lies past √(h·(h + 4)), Ω is between 0 and exp(−y²/2b). Landau's inequality covers the rest. Among
-        laws with Y's two moments, one with an atom at 0 has the largest E exp(−θY).
+        which lies past √(h·(h + 4)), Ω is between 0 and exp(−y²/2b). Landau's inequality covers the rest.
         """
-        half, (low, high) = self.block / 2, self.cell.moment_limits
-        mean, atom = low[1], 2 * high[2] / low[1]
-        by_moments = np.log1p(mean / atom * np.expm1(-atom * v / self.block)) * self.block / self.cell.lattice.dimension
+        half, cells = self.block / 2, self.block // self.cell.lattice.dimension
+        body = cells * np.log(self.cell.laplace(v / self.block))
         floor = self._landau - self.power * math.log(half * (half + 4))
-        body, ripple = self._by_density(v)
-        return np.minimum(np.logaddexp(np.minimum(by_moments, body), np.minimum(floor, ripple)), 0)
+        return np.minimum(np.logaddexp(body, np.minimum(floor, self._ripple(v))), 0)
 
     def far(self, v: float) -> float:
         """Another bound on log |ψ|, from the density alone."""
-        return float(np.logaddexp(*self._by_density(np.array(v))))
+        body = self.block / 2 * math.log(math.pi * self.block / v) - self.log_volume
+        return float(np.logaddexp(body, self._ripple(np.array(v))))
 
     @property
     def _landau(self) -> float:
         return math.log(_LANDAU) + math.lgamma(self.block / 2) + (self.block / 2 - 1) * math.log(2)
 
-    def _by_density(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means of Ω's two bounds if the error were packed as tightly as its density allows."""
+    def _ripple(self, v: np.ndarray) -> np.ndarray:
+        """The mean of Landau's bound if the error filled the smallest ball that its density allows."""
         half = self.block / 2
-        log_ball = (self.log_volume + math.lgamma(half + 1)) / half - math.log(math.pi)  # its squared radius
-        ripple = self._landau - self.power * (np.log(2 * v) + log_ball) + math.log(half / (half - self.power))
-        return half * np.log(math.pi * self.block / v) - self.log_volume, ripple
+        log_square = (self.log_volume + math.lgamma(half + 1)) / half - math.log(math.pi)
+        return self._landau - self.power * (np.log(2 * v) + log_square) + math.log(half / (half - self.power))
 
 
 @functools.lru_cache(maxsize=64)
@@ -83,5 +79,12 @@ def spectrum(settings: ChannelSettings) -> Spectrum:
     assert settings.weibull_k is not None
     cell = PerturbedCell.of(settings.lattice, settings.weibull_k)
     cells = settings.block // cell.lattice.dimension
-    logs = series.exponential(cell.coefficients(TERMS), cells) - series.rising(settings.block / 2, TERMS)
-    return Spectrum(cell, settings.block, logs, cell.block_growth(cells))
+    terms = min(max(settings.block // 2, _LEAST_DEGREE), _MOST_DEGREE) + 1
+    coefficients = cell.coefficients(terms)
+    # Σ |γⱼ|·rʲ is far below the bound on a circle if r is small. A larger circle bounds the terms left out.
+    ratios = RADII[:-1] / RADII[-1]
+    rest = cell.circle_sizes[-1] + terms * np.log(ratios) - np.log1p(-ratios)
+    summed = np.append(np.logaddexp(series.evaluate(coefficients, RADII[:-1]), rest), np.inf)
+    sizes = cells * np.minimum(cell.circle_sizes, summed)
+    logs = np.minimum(series.exponential(coefficients, cells), series.cauchy(RADII, sizes, terms))
+    return Spectrum(cell, settings.block, logs - series.rising(settings.block / 2, terms), sizes)

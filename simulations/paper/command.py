@@ -7,32 +7,24 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
-
-from matplotlib.figure import Figure
 
 from fedrdq import durable
 from fedrdq.errors import InputError
-from fedrdq.simulations.paper import Row, computed, figures, measured
+from fedrdq.simulations.paper import Row, computed, measured
 from fedrdq.version import __version__
 
 _FORMAT_VERSION = 1
 _ALL_DATA = "paper.json"
 
-
-class _Result(NamedTuple):
-    compute: Callable[[], list[Row]]
-    plot: Callable[[Sequence[Row]], Figure] | None
-
-
-_RESULTS = {
-    "table-1": _Result(computed.table_one, None),
-    "figure-1": _Result(computed.weibull_curves, figures.weibull_curves),
-    "figure-2": _Result(computed.excess_curves, figures.excess_curves),
-    "kl-weibull": _Result(computed.weibull_divergences, figures.weibull_divergences),
-    "kl-chi": _Result(computed.chi_divergences, figures.chi_divergences),
-    "rates": _Result(measured.rate_curves, figures.rate_curves),
-    "excess-check": _Result(measured.excess_checks, figures.excess_checks),
+_RESULTS: dict[str, Callable[[], list[Row]]] = {
+    "table-1": computed.table_one,
+    "figure-1": computed.weibull_curves,
+    "figure-2": computed.excess_curves,
+    "kl-weibull": computed.weibull_divergences,
+    "kl-chi": computed.chi_divergences,
+    "kl-clients": computed.sum_divergences,
+    "rates": measured.rate_curves,
+    "excess-check": measured.excess_checks,
 }
 
 
@@ -44,13 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write every result. The exit status is 1 if a real payload misses the theory."""
+    from fedrdq.simulations.paper import figures  # Here, so that --help does not need matplotlib.
+
     folder = args.out.expanduser()
     _prepare(folder)
     data = {}
-    for name, result in _RESULTS.items():
+    for name, compute in _RESULTS.items():
         print(f"computing {name}", flush=True)
-        data[name] = result.compute()
-    for name, content in _files(data).items():
+        data[name] = compute()
+    plots = {f"{name}.png": figures.png(plot(data[name])) for name, plot in figures.PLOTS.items()}
+    for name, content in (plots | _data_files(data)).items():
         durable.write_atomically(folder / name, content)
     _print_table(data["table-1"], data["excess-check"])
     passed = _print_verdict(data["excess-check"])
@@ -70,12 +65,8 @@ def _prepare(folder: Path) -> None:
         raise InputError(f"the folder {folder} cannot be written to")
 
 
-def _files(data: dict[str, list[Row]]) -> dict[str, bytes]:
-    files = {}
-    for name, rows in data.items():
-        files[f"{name}.csv"] = _csv(rows)
-        if plot := _RESULTS[name].plot:
-            files[f"{name}.png"] = figures.png(plot(rows))
+def _data_files(data: dict[str, list[Row]]) -> dict[str, bytes]:
+    files = {f"{name}.csv": _csv(rows) for name, rows in data.items()}
     record = {"version": _FORMAT_VERSION, "fedrdq": __version__, **data}
     return {**files, _ALL_DATA: json.dumps(record, indent=1, allow_nan=False).encode()}
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
@@ -17,6 +18,16 @@ _WEIBULL_SHAPES = (0.25, 0.5, 0.75, 1.0, 1.25)
 _BLOCKS = tuple(2**power for power in range(1, MAX_BLOCK.bit_length()))
 _CHI_LATTICES = ("Z", "E8", "Leech")
 _CHI_CELLS = (1, 2, 4, 8, 32, 128, 512)
+_SUM_CHANNELS = (
+    ("Z", "chi", None),
+    ("E8", "chi", None),
+    ("Z", "weibull", 0.75),
+    ("Z", "weibull", 1.0),
+    ("Z", "weibull", 1.25),
+    ("E8", "weibull", 1.0),
+)
+_SUM_CLIENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+SUM_BLOCK = 32
 SLOPE_TOLERANCE = 0.1
 
 
@@ -85,11 +96,20 @@ def slope_start(rows: Sequence[Row]) -> int | None:
 
 
 def chi_divergences() -> list[Row]:
-    """The `chi` shaping's KL against the block size, beside the bound that the accountant uses."""
+    """The `chi` shaping's KL against the block size, beside one slot's proven bound."""
     rows = []
     for name, cells in itertools.product(_CHI_LATTICES, _CHI_CELLS):
         settings = ChannelSettings.resolve(name, "chi", cells * lattices.get(name).dimension)
         rows.append({"lattice": name, **_divergence(settings)})
+    return rows
+
+
+def sum_divergences() -> list[Row]:
+    """The KL of one block of the sum against the number of clients, as the accountant charges it."""
+    rows = []
+    for (name, shaping, k), clients in itertools.product(_SUM_CHANNELS, _SUM_CLIENTS):
+        settings = ChannelSettings.resolve(name, shaping, SUM_BLOCK, k)
+        rows.append({**asdict(settings), "clients": clients, **asdict(kl.sum_kl(settings, clients))})
     return rows
 
 

@@ -96,6 +96,20 @@ def chi_divergences(rows: Sequence[Row]) -> Figure:
     return figure
 
 
+def sum_divergences(rows: Sequence[Row]) -> Figure:
+    figure, (axes,) = _figure(width=8.4)
+    for colour, (name, shaping, k), run in _series(rows, "lattice", "shaping", "weibull_k"):
+        clients, nats, proven = _column(run, "clients"), _column(run, "nats"), _column(run, "is_bound")
+        label = f"{shaping}, {name}" + (f", k = {k:g}" if k else "")
+        axes.loglog(clients[proven], nats[proven], ".-", color=colour, label=label)
+        axes.loglog(clients[~proven], nats[~proven], "o", color=colour, fillstyle="none", markersize=4)
+    axes.plot([], [], "o", color=_GREY, fillstyle="none", markersize=4, label="no bound: one client's estimate")
+    axes.set(xlabel="honest clients in the sum, H", ylabel="KL per block, nats")
+    axes.set_title(f"The sum's divergence: proven bounds at block {computed.SUM_BLOCK}")
+    figure.legend(loc="outside right center")
+    return figure
+
+
 def rate_curves(rows: Sequence[Row]) -> Figure:
     figure, (rate, beyond) = _figure(panels=2, width=9.6)
     for colour, (name, shaping), run in _series(rows, "lattice", "shaping"):
@@ -123,3 +137,14 @@ def excess_checks(rows: Sequence[Row]) -> Figure:
     axes.set_title(f"Measured excess at SNR {measured.CHECK_SNR}; bands are the theory ± {measured.CHECK_TOLERANCE}")
     figure.legend(loc="outside right center")
     return figure
+
+
+PLOTS = {
+    "figure-1": weibull_curves,
+    "figure-2": excess_curves,
+    "kl-weibull": weibull_divergences,
+    "kl-chi": chi_divergences,
+    "kl-clients": sum_divergences,
+    "rates": rate_curves,
+    "excess-check": excess_checks,
+}
