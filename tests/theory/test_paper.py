@@ -2,6 +2,8 @@
 
 import csv
 import json
+import subprocess
+import sys
 
 import pytest
 from matplotlib.image import imread
@@ -11,7 +13,7 @@ from fedrdq import cli, lattices
 from fedrdq.simulations.paper import computed, figures, measured
 from fedrdq.theory import excess
 
-PLOTS = {"figure-1", "figure-2", "kl-weibull", "kl-chi", "rates", "excess-check"}
+PLOTS = {"figure-1", "figure-2", "kl-weibull", "kl-chi", "kl-clients", "rates", "excess-check"}
 
 
 def paper(folder, patch):
@@ -19,6 +21,8 @@ def paper(folder, patch):
     patch.setattr(computed, "_BLOCKS", (2, 64, 1024))
     patch.setattr(computed, "_CHI_LATTICES", ("E8",))
     patch.setattr(computed, "_CHI_CELLS", (1, 4))
+    patch.setattr(computed, "_SUM_CHANNELS", (("E8", "chi", None), ("E8", "weibull", 1.0)))
+    patch.setattr(computed, "_SUM_CLIENTS", (1, 64, 128))
     patch.setattr(measured, "_CURVE_SNRS", (0.01, 1))
     patch.setattr(measured, "_COORDINATES", 1 << 17)
     return cli.main(["paper", "--out", str(folder)])
@@ -74,6 +78,22 @@ def test_the_slope_starts_where_the_formula_fits_for_good(data):
     assert computed.slope_start(rows) == 1024
     assert computed.slope_start(rows[:2]) is None
     assert [row["bound"] is not None for row in rows] == [False, True, True]
+
+
+def test_twice_the_clients_cut_the_divergence_by_4_for_chi_and_16_for_weibull(data):
+    rows = data["kl-clients"]
+    assert [row["is_bound"] for row in rows] == [True, True, True, False, True, True]
+    assert [rows[n]["nats"] / rows[n + 1]["nats"] for n in (1, 4)] == pytest.approx([4, 16], rel=0.05)
+
+
+def test_without_matplotlib_the_help_works_and_a_run_is_refused_at_once(tmp_path):
+    def command(*words):
+        code = "import sys; sys.modules['matplotlib'] = None; from fedrdq.cli import main; sys.exit(main())"
+        return subprocess.run([sys.executable, "-c", code, "paper", *words], capture_output=True, text=True)
+
+    helped, refused = command("--help"), command("--out", str(tmp_path / "new"))
+    assert helped.returncode == 0 and "--out" in helped.stdout
+    assert refused.returncode == 2 and "matplotlib" in refused.stderr and not (tmp_path / "new").exists()
 
 
 def test_a_payload_that_misses_the_theory_fails_the_command(tmp_path, monkeypatch, capsys):
