@@ -59,6 +59,8 @@ class LocalGrid(Grid):
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         ids = []
         for message in messages:
+            if message.metadata.dst_node_id not in self._contexts:  # As SuperLink does, for a node it does not know.
+                continue
             ids.append(next(self._message_ids))
             set_message_id(message, ids[-1])
             self._replies[ids[-1]] = self.deliver(message)

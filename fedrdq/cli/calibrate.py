@@ -1,18 +1,36 @@
 """`fedrdq calibrate`: the least noise that meets a privacy budget."""
 
 import argparse
+import sys
+import textwrap
 
-from fedrdq import accounting
+from fedrdq import accounting, checks
+from fedrdq.accounting.outlook import Outlook
 from fedrdq.cli.account import show
-from fedrdq.cli.flag_types import number
+from fedrdq.cli.flag_types import amount, number
 from fedrdq.cli.plan_flags import add_run_arguments, run_options
+from fedrdq.errors import SettingsError
+
+_NO_BATCH = "Give --expected-batch to see how much noise each weight gets, and whether the run can learn."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--epsilon", metavar="E", type=number, required=True, help="the budget for the whole run")
     add_run_arguments(parser)
+    parser.add_argument("--expected-batch", metavar="B", type=amount, help="records in a round, over all silos")
 
 
 def run(args: argparse.Namespace) -> int:
-    show(accounting.plan_run(epsilon=args.epsilon, **run_options(args)), args)
+    plan = accounting.plan_run(epsilon=args.epsilon, **run_options(args))
+    if plan.unit == "client" and args.expected_batch is not None:
+        raise SettingsError("--expected-batch only applies with --unit record")
+    expected = plan.sample_rate * plan.population if plan.unit == "client" else args.expected_batch
+    outlook = (
+        None if expected is None else Outlook(plan, args.rounds, checks.real("--expected-batch", expected, above=0))
+    )
+    show(plan, args)
+    if not args.json:
+        print("\n" + textwrap.fill(outlook.describe() if outlook else _NO_BATCH, 100))
+    if outlook and (warning := outlook.warning()):
+        print(textwrap.fill(warning, 100), file=sys.stderr if args.json else sys.stdout)
     return 0

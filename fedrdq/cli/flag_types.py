@@ -20,4 +20,4 @@ def _as_type(read: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return convert
 
 
-number, count = _as_type(parsing.number), _as_type(parsing.count)
+number, amount, count = _as_type(parsing.number), _as_type(parsing.amount), _as_type(parsing.count)

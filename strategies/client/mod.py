@@ -1,32 +1,34 @@
 """The ClientApp's mod. It builds every reply afresh, so only what is named here leaves the node."""
 
 import copy
+import functools
 import math
+import time
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, Error, Message, MessageType, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MessageType, MetricRecord, RecordDict
 
+from fedrdq.channel import compile_ahead
 from fedrdq.errors import InputError, PayloadError, RDQError, SettingsError
-from fedrdq.strategies.client import clipping
+from fedrdq.strategies.client import clipping, guard
 from fedrdq.strategies.client.handoff import RecordStep, current_step
 from fedrdq.strategies.client.model_copy import ModelCopy
 from fedrdq.strategies.client.node_settings import NodeSettings
-from fedrdq.strategies.protocol import randomness, votes
-from fedrdq.strategies.protocol.flower_internals import ClientAppCallable, ErrorCode
+from fedrdq.strategies.client.older_client import call_older
+from fedrdq.strategies.protocol import check, failures, randomness, votes
+from fedrdq.strategies.protocol.failures import MOD_PREFIX
+from fedrdq.strategies.protocol.flower_internals import ClientAppCallable, route_from
 from fedrdq.strategies.protocol.keys import KeyPair
 from fedrdq.strategies.protocol.layout import Arrays, Layout
 from fedrdq.strategies.protocol.logs import logger, one_line
 from fedrdq.strategies.protocol.reply import Reply
 from fedrdq.strategies.protocol.request import (
-    MOD_PREFIX,
     MODEL_RECORD,
     RECORD,
     Request,
     asks_for_evaluation,
     read_request,
 )
-
-_FAILED = "the ClientApp failed; the details are in the node's own log"
 
 
 class _AppError(Exception):
@@ -39,40 +41,58 @@ def rdq_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
     List it first in `ClientApp(mods=[...])`: a mod before it can add to the reply. A train message that does
     not come from `RDQStrategy`, or that is outside the node's limits, is refused before the app runs.
     """
-    code = ErrorCode.MOD_FAILED_PRECONDITION
     try:
         return _answer(message, context, call_next)
     except RDQError as error:
-        reason = one_line(error)
-        logger.error("%sno answer: %s", MOD_PREFIX, reason)
+        logger.error("%sno answer: %s", MOD_PREFIX, one_line(error))
+        return failures.refusal(message, error)
     except Exception:
-        code, reason = ErrorCode.CLIENT_APP_RAISED_EXCEPTION, _FAILED
         logger.exception("%sthe ClientApp failed", MOD_PREFIX)
-    return Message(Error(code, MOD_PREFIX + reason), reply_to=message)
+        return failures.app_failure(message)
+
+
+guard.install(rdq_mod)
 
 
 def _answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     limits = NodeSettings.from_config(context.node_config)
-    category = message.metadata.message_type.partition(".")[0]
+    metadata = message.metadata
+    if (late := time.time() - metadata.created_at - metadata.ttl) > 0:  # A SuperNode keeps what it has fetched.
+        raise SettingsError(f"the message expired {late:.0f} s ago, by this node's clock")
+    if route_from(call_next).is_older:
+        call_next = functools.partial(call_older, call_next)
+    category = metadata.message_type.partition(".")[0]
     with ModelCopy.set_aside(context, limits.keep_model) as kept:
-        if category == MessageType.TRAIN:
+        if metadata.message_type == check.CHECK_TYPE:
+            content = _check(message, limits)
+        elif category == MessageType.TRAIN:
             content = kept.mark(_train(message, context, call_next, limits, kept))
         elif category == MessageType.EVALUATE:
             content = _evaluate(message, context, call_next, limits)
-        else:
+        elif category == MessageType.QUERY:
             limits.check_query()
             content = _run_app(message, context, call_next)
+        else:  # The older API's get_parameters and get_properties.
+            raise SettingsError(f"the answer to {metadata.message_type!r} would have no noise, so there is none")
     return Message(content, reply_to=message)
 
 
 def _run_app(message: Message, context: Context, call_next: ClientAppCallable) -> RecordDict:
     try:
         reply = call_next(message, context)
-    except Exception as error:  # Even an RDQError, whose text would otherwise be sent.
+    except (Exception, SystemExit) as error:  # Even an RDQError, whose text would otherwise be sent.
         raise _AppError from error
     if reply.has_error():
         raise _AppError(reply.error.reason)
     return reply.content
+
+
+def _check(message: Message, limits: NodeSettings) -> RecordDict:
+    """Do what a round would, short of running the app. That compiles the kernels too."""
+    request, seed = read_request(message)
+    limits.check_training(request, seeded=seed is not None)
+    compile_ahead(request.channel, server=False)
+    return check.ready()
 
 
 def _evaluate(message: Message, context: Context, call_next: ClientAppCallable, limits: NodeSettings) -> RecordDict:
@@ -121,7 +141,7 @@ def _unwrap(message: Message, request: Request) -> tuple[Arrays, Layout]:
     del records[RECORD]
     received = records.pop(MODEL_RECORD, None)
     if not isinstance(received, ArrayRecord):
-        raise PayloadError("the train message holds no model")
+        raise PayloadError(check.NO_MODEL)
     layout = Layout.of(received, request.unsent)
     if layout.digest != request.layout:
         raise PayloadError("the train message's model is not the one that its settings describe")

@@ -21,7 +21,7 @@ _READERS: dict[str, config_keys.Reader] = {
 
 @dataclass(frozen=True)
 class NodeSettings:
-    """A node's own conditions. The server cannot change them."""
+    """A node's own conditions. They catch a server's mistakes; a hostile one sends the app, and so can drop them."""
 
     min_sigma: float | None = None
     max_clipping_norm: float | None = None

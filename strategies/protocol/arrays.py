@@ -52,6 +52,21 @@ def chunks(name: str, array: Array) -> Iterator[np.ndarray]:
         yield (piece.astype(np.uint32) << 16).view(np.float32) if is_bfloat16(array) else piece
 
 
+def extremes(name: str, array: Array) -> tuple[float, float]:
+    """The least and the greatest number; inf and −inf if there is none."""
+    ends = [(float(piece.min()), float(piece.max())) for piece in chunks(name, array)]
+    return min((least for least, _ in ends), default=math.inf), max((most for _, most in ends), default=-math.inf)
+
+
+def from_npy(name: str, data: bytes) -> Array:
+    """The array with these bytes. Flower's older API passes on nothing else."""
+    try:
+        shape, _, dtype = _parse_header(data[: _offset(data)])
+    except ValueError as error:
+        raise InputError(f"array {name!r} cannot be read as a NumPy array: {error}") from None
+    return Array(dtype=dtype.name, shape=shape, stype=SType.NUMPY, data=data)
+
+
 def build(pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """The array with these numbers in C order. Those beyond the type's range become its largest."""
     largest = np.finfo(dtype).max  # A NumPy scalar, so that a narrower piece is widened to meet it.
@@ -95,8 +110,7 @@ def _stored(name: str, array: Array) -> np.ndarray:
 
 def _header(name: str, array: Array) -> tuple[np.dtype, tuple[int, ...], bool, int]:
     data = array.data
-    width = 2 if data[6:7] == b"\x01" else 4
-    offset = _MAGIC_BYTES + width + int.from_bytes(data[_MAGIC_BYTES : _MAGIC_BYTES + width], "little")
+    offset = _offset(data)
     try:
         if array.stype != SType.NUMPY:
             raise ValueError(f"it is stored as {array.stype!r}")
@@ -108,6 +122,11 @@ def _header(name: str, array: Array) -> tuple[np.dtype, tuple[int, ...], bool, i
     except ValueError as error:
         raise InputError(f"array {name!r} cannot be read as a NumPy array: {error}") from None
     return dtype, shape, fortran_order, offset
+
+
+def _offset(data: bytes) -> int:
+    width = 2 if data[6:7] == b"\x01" else 4
+    return _MAGIC_BYTES + width + int.from_bytes(data[_MAGIC_BYTES : _MAGIC_BYTES + width], "little")
 
 
 @functools.lru_cache(maxsize=4096)

@@ -4,15 +4,35 @@ Public is what `flwr.app`, `flwr.clientapp`, `flwr.serverapp` and `flwr.serverap
 all other modules to those.
 """
 
-from flwr.app import Message, RecordDict
+import contextlib
+import copy
+import functools
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+from flwr.app import Context, Message, RecordDict
+from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable, Mod
+from flwr.common import Code, EvaluateRes, FitRes, Parameters, Status
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode, SType
+from flwr.server import Server, ServerAppComponents, ServerConfig, SimpleClientManager
+from flwr.server import strategy as older_strategies
 from flwr.serverapp import Grid
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
 __all__ = ["ClientAppCallable", "ErrorCode", "InconsistentMessageReplies", "Mod", "Run", "SType"]
+# The older API, of `client_fn` and `server_fn`.
+__all__ += ["Code", "EvaluateRes", "FitRes", "Parameters", "Server", "ServerAppComponents", "ServerConfig"]
+__all__ += ["SimpleClientManager", "Status", "older_strategies"]
+
+OLDER_INSTRUCTIONS = {"train": "fitins", "evaluate": "evaluateins"}
+"""What the names of the records start with that a `client_fn` app reads. Its reply's start with "fitres." or
+"evaluateres."."""
+NO_QUERY_FUNCTION = "No query function registered"
+"""In the error of a ClientApp that has no function for a query. No mod is called for such a message."""
 
 
 def set_identity(run_id: int, node_id: int = SUPERLINK_NODE_ID) -> None:
@@ -42,3 +62,49 @@ def with_content(message: Message, content: RecordDict) -> Message:
 def registration_times(grid: Grid) -> dict[int, str]:
     """When each node registered, as text that sorts by time. Empty for a grid that does not tell."""
     return {info.node_id: info.registered_at for info in getattr(grid, "get_nodes", list)()}
+
+
+class Route(NamedTuple):
+    """The mods that a message passes, outermost first, and whether it ends at a `client_fn`."""
+
+    mods: list[Mod]
+    is_older: bool
+
+
+def route_from(handler: ClientAppCallable) -> Route:
+    """Flower chains mods as closures, and tells a mod nothing of what follows it. So this reads the closures."""
+    mods: list[Mod] = []
+    while inspect.isfunction(handler) and handler.__module__.startswith("flwr."):
+        held = dict(zip(handler.__code__.co_freevars, handler.__closure__ or (), strict=True))
+        if "_mod" not in held:
+            return Route(mods, "client_fn" in held)
+        mods.append(held["_mod"].cell_contents)
+        handler = held["_ffn"].cell_contents
+    return Route(mods, False)
+
+
+def route_in(app: ClientApp, message_type: str) -> Route | None:
+    """The route of such a message, or None if the app has no function for it."""
+    handler = app._call or app._registered_funcs.get(message_type if "." in message_type else f"{message_type}.default")
+    return None if handler is None else route_from(handler)
+
+
+def split_lifespan(app: ClientApp) -> tuple[Callable[[Context], contextlib.AbstractContextManager[None]], ClientApp]:
+    """The app's lifespan, and a copy of the app without it."""
+    bare = copy.copy(app)
+    vars(bare)["_lifespan"] = contextlib.nullcontext
+    return app._lifespan, bare
+
+
+AppCall = Callable[[ClientApp, Message, Context], Message]
+
+
+def surround_client_apps(around: Callable[[AppCall, ClientApp, Message, Context], Message]) -> None:
+    """Have every ClientApp of this process call `around` with Flower's own `__call__`, in its place."""
+    original = inspect.unwrap(ClientApp.__call__)
+
+    @functools.wraps(original)
+    def call(self: ClientApp, message: Message, context: Context) -> Message:
+        return around(original, self, message, context)
+
+    ClientApp.__call__ = call  # type: ignore[method-assign]

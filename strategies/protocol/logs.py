@@ -3,6 +3,8 @@
 import logging
 
 logger = logging.getLogger("flwr.fedrdq")
+setup_logger = logger.getChild("setup")
+"""For what is said once about a run's set-up, as opposed to a round's faults."""
 _LONGEST_QUOTE = 300
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from flwr.app import ConfigRecord, Message, RecordDict
 
 from fedrdq.errors import PayloadError
-from fedrdq.strategies.protocol.flower_internals import ErrorCode
+from fedrdq.strategies.protocol import failures
 from fedrdq.strategies.protocol.keys import KEY_BYTES
-from fedrdq.strategies.protocol.request import FORMAT_VERSION, MOD_PREFIX, RECORD, Request
+from fedrdq.strategies.protocol.request import FORMAT_VERSION, RECORD, Request
 from fedrdq.strategies.protocol.votes import SEALED_BYTES
 
 _HEADER_BYTES = 3
@@ -56,18 +56,9 @@ def _header(request: Request, node: int) -> bytes:
 
 def _reply_bytes(message: Message) -> bytes:
     if message.has_error():
-        raise PayloadError(_describe_error(message))
+        raise PayloadError(failures.describe(message.error))
     record = message.content.get(RECORD)
     data = record.get("reply") if isinstance(record, ConfigRecord) else None
     if not isinstance(data, bytes):
-        raise PayloadError("the reply is not encoded: the ClientApp lacks rdq_mod and answered in the clear")
+        raise PayloadError(f"the reply is not encoded: {failures.LACKS_MOD} and answered in the clear")
     return data
-
-
-def _describe_error(message: Message) -> str:
-    reason = message.error.reason or "no reason given"
-    if reason.startswith(MOD_PREFIX):
-        return reason
-    if message.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
-        return f"the ClientApp lacks rdq_mod, or failed outside it: {reason}"
-    return f"the node failed: {reason}"

@@ -21,8 +21,6 @@ RECORD = "rdq"
 MODEL_RECORD = "rdq-model"
 """The key of the model in a train message. The mod moves it back to the key that the app expects, so an app
 without the mod finds no model, and fails before it can answer in the clear."""
-MOD_PREFIX = "rdq_mod: "
-"""Leads the reason of every error reply that the mod writes."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,14 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from fedrdq.accounting import RoundPlan
+from fedrdq.strategies.protocol.failures import MOD_PREFIX
 from fedrdq.strategies.protocol.logs import logger
 from fedrdq.strategies.protocol.outline import Outline
-from fedrdq.strategies.protocol.request import MOD_PREFIX, MODEL_RECORD, RECORD, ROUNDED_FORMAT
+from fedrdq.strategies.protocol.request import FORMAT_VERSION, MODEL_RECORD, RECORD, ROUNDED_FORMAT
 from fedrdq.strategies.protocol.rounded_format import KEPT, NEEDS_WHOLE, encode_model, wrap
 from fedrdq.strategies.protocol.rounded_model import RoundedModel
 from fedrdq.strategies.server.global_model import GlobalModel
+from fedrdq.strategies.server.planning import node_rate
 from fedrdq.strategies.server.rounding_step import RoundingStep
 
 # Earlier models are kept for this many times a node's mean wait between its rounds, within two limits.
@@ -27,17 +29,21 @@ class Broadcast:
     """Sends the messages as they are.
 
     Attributes:
+        format: The messages' format, which a node must be able to read.
         sent_bytes: The contents of all the last round's messages, once its replies have been read.
     """
 
+    format = FORMAT_VERSION
     sent_bytes = 0
 
-    def exchange(self, grid: Grid, plan: RoundPlan, messages: Sequence[Message], timeout: float) -> Iterable[Message]:
+    def exchange(
+        self, grid: Grid, plan: RoundPlan, messages: Sequence[Message], timeout: float | None
+    ) -> Iterable[Message]:
         """The replies to one round's messages. Call it in every round, even one without any."""
         self.sent_bytes = 0
         return self._send(grid, messages, timeout)
 
-    def _send(self, grid: Grid, messages: Sequence[Message], timeout: float) -> Iterable[Message]:
+    def _send(self, grid: Grid, messages: Sequence[Message], timeout: float | None) -> Iterable[Message]:
         self.sent_bytes += sum(_size(key) + _size(record) for m in messages for key, record in m.content.items())
         return grid.send_and_receive(messages, timeout=timeout) if messages else []
 
@@ -50,15 +56,19 @@ class RoundedBroadcast(Broadcast):
     a message says nothing of who else was sampled.
     """
 
+    format = ROUNDED_FORMAT
+
     def __init__(self, model: GlobalModel, steps: RoundingStep) -> None:
         self._model, self._steps = model, steps
-        self._outline = Outline.of(model.released, model.layout.shapes, {})
+        self._outline = Outline.of(model.released, model.layout.shapes, model.tied)
         self._round = 0
         self._history: dict[int, RoundedModel] = {}
         self._held: dict[int, int] = {}
         self._coded: dict[int | None, ArrayRecord] = {}
 
-    def exchange(self, grid: Grid, plan: RoundPlan, messages: Sequence[Message], timeout: float) -> Iterable[Message]:
+    def exchange(
+        self, grid: Grid, plan: RoundPlan, messages: Sequence[Message], timeout: float | None
+    ) -> Iterable[Message]:
         """As `Broadcast.exchange`. A node that turns out to lack its copy is sent the whole model once.
 
         It gets the full `timeout` again, so that its slot does not depend on how long another node took.
@@ -66,11 +76,11 @@ class RoundedBroadcast(Broadcast):
         self.sent_bytes = 0
         self._advance(plan)
         for message in messages:
-            message.content.config_records[RECORD]["format"] = ROUNDED_FORMAT
+            message.content.config_records[RECORD]["format"] = self.format
             message.content[MODEL_RECORD] = self._record(self._held.pop(message.metadata.dst_node_id, None))
         return self._replies(grid, messages, timeout)
 
-    def _replies(self, grid: Grid, messages: Sequence[Message], timeout: float) -> Iterator[Message]:
+    def _replies(self, grid: Grid, messages: Sequence[Message], timeout: float | None) -> Iterator[Message]:
         waiting = {message.metadata.dst_node_id: message for message in messages}
         lacking = {}
         for reply in self._send(grid, messages, timeout):
@@ -86,8 +96,7 @@ class RoundedBroadcast(Broadcast):
         self._coded.clear()
 
     def _advance(self, plan: RoundPlan) -> None:
-        rate = plan.sample_rate if plan.unit == "client" else 1.0
-        most_rounds = math.ceil(min(_WAITS / rate, _MOST_ROUNDS))
+        most_rounds = math.ceil(min(_WAITS / node_rate(plan), _MOST_ROUNDS))
         held_bytes = sum(earlier.nbytes for earlier in self._history.values())
         while len(self._history) > most_rounds or (len(self._history) > 1 and held_bytes > _MOST_BYTES):
             held_bytes -= self._history.pop(next(iter(self._history))).nbytes

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.app import Array
+from flwr.app import Array, ConfigRecord
 from numpy.lib import format as npy
 
 from fedrdq import checks, durable
 from fedrdq.errors import LedgerError
 from fedrdq.strategies.protocol.flower_internals import SType
 from fedrdq.strategies.protocol.layout import Arrays
+from fedrdq.strategies.server.schedule import Changes, Schedule
 from fedrdq.strategies.server.wrapped import OptimizerState
 
 CHECKPOINT_NAME = "checkpoint.zip"
@@ -50,6 +51,7 @@ class Checkpoint:
     state: RunState
     model: Arrays
     optimizer: OptimizerState
+    train_config: Changes
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -60,6 +62,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "version": FORMAT_VERSION,
         "progress": dataclasses.asdict(checkpoint.state),
         "arrays": [{"name": name, "dtype": array.dtype, "shape": array.shape} for name, array in model.items()],
+        "train_config": checkpoint.train_config,
         "state": list(checkpoint.optimizer),
         "state_arrays": list(next(iter(checkpoint.optimizer.values()), {})),
     }
@@ -87,9 +90,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
                 raise ValueError("it has compressed entries")  # Which could expand without limit.
             manifest = json.loads(archive.read(_MANIFEST))
             _check_version(path, manifest)
-            return Checkpoint(
-                RunState(**manifest["progress"]), _model(archive, manifest), _optimizer(archive, manifest)
-            )
+            state, train_config = RunState(**manifest["progress"]), dict(manifest.get("train_config", {}))
+            Schedule(ConfigRecord(), train_config)  # Raises for a value that no config can hold.
+            return Checkpoint(state, _model(archive, manifest), _optimizer(archive, manifest), train_config)
     except LedgerError:
         raise
     except (OSError, EOFError, zipfile.BadZipFile, RuntimeError, LookupError, TypeError, ValueError) as error:

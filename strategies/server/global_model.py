@@ -1,6 +1,7 @@
 """The server's copy of the model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
@@ -8,31 +9,36 @@ from flwr.app import Array, ArrayRecord
 from fedrdq.errors import InputError
 from fedrdq.strategies.protocol import arrays
 from fedrdq.strategies.protocol.layout import Arrays, Layout
-
-_VARIANCE_NAMES = ("running_var", "moving_variance")
+from fedrdq.strategies.protocol.logs import setup_logger
+from fedrdq.strategies.server import array_roles
 
 
 class GlobalModel:
     """The model as it is released, and its float arrays as the server's optimizer sees them.
 
     Attributes:
-        released: Every array, in its own dtype. Those outside the layout never change.
+        released: Every array, in its own dtype. Those outside the layout never change, but for tied copies.
         working: The layout's arrays. Half-precision ones are held as float32, so that small steps add up;
             the others are the very objects in `released`.
-        unsent: Float arrays outside the layout. They hold NaN or inf from the start, as an attention mask
-            does, so every update would count as zero if they were part of it.
+        unsent: Float arrays outside the layout: tied copies, and those that hold NaN or inf from the start, as an
+            attention mask does. Every update would count as zero if the latter were part of it.
+        tied: For each tied copy, the array of the layout that it follows.
         variances: The arrays that must not go negative.
     """
 
-    def __init__(self, initial: ArrayRecord) -> None:
+    def __init__(self, initial: ArrayRecord, tied: Any = None, variances: Iterable[str | int] | None = None) -> None:
         if not isinstance(initial, ArrayRecord):
             raise InputError(f"initial_arrays must be an ArrayRecord, not {type(initial).__name__}")
         self.released = dict(initial)
-        self.unsent = tuple(name for name in Layout.of(initial).shapes if not _is_finite(name, initial[name]))
+        floats = Layout.of(initial).shapes
+        masks = {name for name in floats if not _is_finite(name, initial[name])}
+        ties = {} if tied is None else array_roles.ties(tied, initial)
+        self.tied = {name: leader for name, leader in ties.items() if name not in masks}
+        self.unsent = tuple(name for name in floats if name in masks or name in self.tied)
         self.layout = Layout.of(initial, self.unsent)
         if self.layout.size == 0:
             raise InputError("initial_arrays holds no finite floating-point array, so nothing can be trained")
-        self.variances = {name for name in _variance_names(initial) if name in self.layout.shapes}
+        self._find_variances(initial, variances)
         self._dtypes = {name: arrays.working_dtype(name, initial[name]) for name in self.layout.shapes}
         self.working = {name: self._as_working(name, initial[name]) for name in self.layout.shapes}
 
@@ -60,6 +66,8 @@ class GlobalModel:
             if working.dtype != self.released[name].dtype:
                 working = arrays.build_like(arrays.chunks(name, working), name, self.released[name])
             self.released[name] = working
+        self.released.update({name: self.released[leader] for name, leader in self.tied.items()})
+        self._watch_doubtful()
 
     def matches(self, other: Arrays) -> bool:
         """Whether `other` has the same names and shapes, in the same order."""
@@ -73,6 +81,24 @@ class GlobalModel:
     def to_record(self) -> ArrayRecord:
         """The released model, in a record that its receiver may empty."""
         return ArrayRecord(dict(self.released))
+
+    def _find_variances(self, initial: Arrays, named: Iterable[str | int] | None) -> None:
+        names, doubtful = set(array_roles.batch_norm_variances(initial)), set[str]()
+        if named is not None:
+            names.update(array_roles.checked_names("variances", named, initial))
+        else:
+            names.update(array_roles.likely_variances(initial))
+            doubtful.update(array_roles.possible_variances(initial))
+        self.variances = names & self.layout.shapes.keys()
+        self._doubtful = [name for name in self.layout.shapes if name in doubtful - names]
+
+    def _watch_doubtful(self) -> None:
+        if negative := [name for name in self._doubtful if arrays.extremes(name, self.working[name])[0] < 0]:
+            self._doubtful = []
+            setup_logger.warning(
+                "The noise has made the arrays %s negative in places. If they are variances, name them: variances=%s",
+                *(", ".join(negative), negative),
+            )
 
     def _as_working(self, name: str, array: Array) -> Array:
         pieces = arrays.chunks(name, array)
@@ -96,15 +122,3 @@ def _outline(model: Arrays) -> list[tuple[str, tuple[int, ...]]]:
 
 def _is_finite(name: str, array: Array) -> bool:
     return all(np.isfinite(piece).all() for piece in arrays.chunks(name, array))
-
-
-def _variance_names(model: Arrays) -> Iterator[str]:
-    """BatchNorm's variances. In a plain list of arrays, which has no names, PyTorch's order shows them:
-    a mean and a variance of one shape, then an integer count of batches.
-    """
-    yield from (name for name in model if name.partition(":")[0].endswith(_VARIANCE_NAMES))
-    items = list(model.items())
-    for (_, mean), (name, variance), (_, count) in zip(items, items[1:], items[2:], strict=False):
-        looks_like_one = count.shape == () and count.dtype == "int64" and mean.shape == variance.shape
-        if name.isdigit() and looks_like_one and all(p.min() > 0 for p in arrays.chunks(name, variance)):
-            yield name

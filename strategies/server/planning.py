@@ -8,7 +8,7 @@ from flwr.serverapp.strategy import FedAvg
 from fedrdq import checks
 from fedrdq.accounting import RoundPlan, plan_run
 from fedrdq.errors import SettingsError
-from fedrdq.strategies.server import adaptive
+from fedrdq.strategies.server import adaptive, array_roles
 from fedrdq.strategies.server.global_model import GlobalModel
 from fedrdq.strategies.server.strategy_settings import StrategySettings
 
@@ -29,10 +29,10 @@ def check_sampling(settings: StrategySettings, wrapped: FedAvg) -> None:
 
 def check_model(settings: StrategySettings, model: GlobalModel) -> None:
     """Refuse, from its arrays alone, a model that cannot be trained record by record."""
-    if settings.unit == "record" and model.variances:
+    if settings.unit == "record" and (variances := list(array_roles.batch_norm_variances(model.released))):
         raise SettingsError(
             f"with unit='record' a model cannot have BatchNorm, which mixes records, but it has "
-            f"{min(model.variances)!r}. Use GroupNorm, and start from fedrdq.strategies.records.initial_arrays(model)"
+            f"{variances[0]!r}. Use GroupNorm, and start from fedrdq.strategies.records.initial_arrays(model)"
         )
 
 
@@ -86,3 +86,8 @@ def _check_delta(settings: StrategySettings, rate: float, rounds: int) -> None:
 def divisor(settings: StrategySettings, plan: RoundPlan) -> float:
     """The expected number of clients, or records, in a round. The real number has no noise, so is not used."""
     return plan.sample_rate * plan.population if settings.expected_batch is None else settings.expected_batch
+
+
+def node_rate(plan: RoundPlan) -> float:
+    """The chance that a node is asked in a round. With records, every silo is."""
+    return plan.sample_rate if plan.unit == "client" else 1.0

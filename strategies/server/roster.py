@@ -24,12 +24,12 @@ class Roster:
     def __init__(self, population: int, members: Iterable[int] = ()) -> None:
         self.population = population
         self.seats = {node: seat for seat, node in enumerate(members)}
-        self._turned_away: set[int] = set()
+        self.turned_away: set[int] = set()
 
     def connected(self, grid: Grid) -> list[int]:
         """Seat the newcomers for whom there is room, and return the connected members in seat order."""
         online = set(grid.get_node_ids())
-        newcomers = online - self.seats.keys() - self._turned_away
+        newcomers = online - self.seats.keys() - self.turned_away
         if newcomers:
             self._admit(newcomers, grid)
         return [node for node in self.seats if node in online]
@@ -42,7 +42,7 @@ class Roster:
         for node in queue[:room]:
             self.seats[node] = len(self.seats)
         if queue[room:]:
-            self._turned_away.update(queue[room:])
+            self.turned_away.update(queue[room:])
             logger.warning(
                 "%d node(s) beyond the population of %d will never take part; set a larger population "
                 "to leave room for them in a new run. (A restarted SuperNode is a new node, unless it authenticates.)",

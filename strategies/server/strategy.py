@@ -1,10 +1,9 @@
 """The ServerApp's strategy."""
 
-import logging
-import math
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass
-from typing import Any, NoReturn
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Never, NoReturn
 
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
 from flwr.serverapp import Grid
@@ -14,8 +13,11 @@ from fedrdq import checks
 from fedrdq.accounting import Guarantee, RoundPlan, account
 from fedrdq.errors import SettingsError
 from fedrdq.ledger.framing import MAX_ROUNDS
+from fedrdq.strategies.protocol.flower_internals import older_strategies
 from fedrdq.strategies.protocol.logs import logger
-from fedrdq.strategies.server import planning
+from fedrdq.strategies.server import notices, planning
+from fedrdq.strategies.server.message_strategy import MessageStrategy
+from fedrdq.strategies.server.older_strategy import OlderStrategy
 from fedrdq.strategies.server.store import Store
 from fedrdq.strategies.server.strategy_settings import StrategySettings, read_run_config
 from fedrdq.strategies.server.training import Training
@@ -44,10 +46,9 @@ class RDQStrategy(Strategy):
     `guarantee()`. The server itself is trusted. docs/flower.md has the details.
 
     Args:
-        strategy: FedAvg, FedAvgM, FedProx, FedAdam, FedYogi or FedAdagrad. It sees only the noisy mean.
-        on_round: Called with a `RoundSummary` after each round.
+        strategy: FedAvg, FedAvgM, FedProx, FedAdam, FedYogi or FedAdagrad, of either API. It sees only the noisy mean.
 
-    Keyword Args:
+    Keyword Args (None stands for the default):
         clipping_norm: Largest norm of a client's update, or of a record's gradient. Required.
         delta: The δ of the guarantee. Required.
         epsilon: The budget. Training stops before a round would exceed it.
@@ -60,18 +61,54 @@ class RDQStrategy(Strategy):
         unit: What is protected: "client", the default, or "record".
         expected_batch: For records, the public number of them expected in a round over all silos.
         downlink: "exact", the default, or "rounded", which sends the model in a few bits a parameter.
+        tied: Arrays that are one weight: the torch module or its state dict, or groups of names.
+        variances: Arrays to keep at or above zero. By default they are found by their names or order.
         run_dir: Folder for the ledger and the checkpoint. A run that finds them there resumes.
+        name, purpose, data: The operator's own words for the report.
+        disclosures: Sentences for the report on what else was published without noise, or treated as public.
         federated_evaluation: Let the strategy evaluate on clients, which is outside the guarantee.
         seed: Makes a simulation repeatable, and not private.
         connect_timeout: Seconds to wait for the strategy's `min_available_nodes`. By default 300.
+        on_round: Called with a `RoundSummary` after each round.
     """
 
     def __init__(
-        self, strategy: Strategy, *, on_round: Callable[[RoundSummary], object] | None = None, **settings: Any
+        self,
+        strategy: Strategy | older_strategies.Strategy,
+        *,
+        clipping_norm: float | None = None,
+        delta: float | None = None,
+        epsilon: float | None = None,
+        noise_multiplier: float | None = None,
+        sample_rate: float | None = None,
+        population: int | None = None,
+        lattice: str | None = None,
+        shaping: str | None = None,
+        block: int | None = None,
+        weibull_k: float | None = None,
+        colluders: int | None = None,
+        clipping_quantile: float | None = None,
+        unit: str | None = None,
+        expected_batch: float | None = None,
+        downlink: str | None = None,
+        tied: object = None,
+        variances: Sequence[str | int] | None = None,
+        run_dir: str | os.PathLike[str] | None = None,
+        name: str | None = None,
+        purpose: str | None = None,
+        data: str | None = None,
+        disclosures: str | Sequence[str] | None = None,
+        federated_evaluation: bool | None = None,
+        seed: int | None = None,
+        connect_timeout: float | None = None,
+        on_round: Callable[[RoundSummary], object] | None = None,
+        **misspelt: Never,
     ) -> None:
-        self._wrapped = Wrapped(strategy)
-        self._settings = StrategySettings.from_keywords(settings)
-        planning.check_sampling(self._settings, self._wrapped.strategy)
+        given = locals()
+        keywords = {setting.name: given[setting.name] for setting in fields(StrategySettings)}
+        self._wrapped = _wrap(strategy)
+        self._settings = StrategySettings.from_keywords(keywords | misspelt)
+        planning.check_sampling(self._settings, self._wrapped.sampling)
         if on_round is not None and not callable(on_round):
             raise SettingsError(f"on_round must be a function, not {on_round!r}")
         self._on_round = on_round
@@ -80,7 +117,12 @@ class RDQStrategy(Strategy):
 
     @classmethod
     def from_config(
-        cls, strategy: Strategy, run_config: Mapping[str, Any], *, ignore: Collection[str] = (), **defaults: Any
+        cls,
+        strategy: Strategy | older_strategies.Strategy,
+        run_config: Mapping[str, Any],
+        *,
+        ignore: Collection[str] = (),
+        **defaults: Any,
     ) -> "RDQStrategy":
         """Take the settings from Flower's run config, and those that it lacks from `defaults`.
 
@@ -106,7 +148,7 @@ class RDQStrategy(Strategy):
         grid: Grid,
         initial_arrays: ArrayRecord,
         num_rounds: int = 3,
-        timeout: float = 3600,
+        timeout: float | None = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: EvaluateFn | None = None,
@@ -120,24 +162,36 @@ class RDQStrategy(Strategy):
         timeout = timeout if timeout is None else checks.real("timeout", timeout, above=0)
         train_config = ConfigRecord() if train_config is None else train_config
         evaluate_config = ConfigRecord() if evaluate_config is None else evaluate_config
-        result = Result()
+        settings, result = self._settings, Result()
+        evaluate_fn = evaluate_fn or self._wrapped.evaluate_on_server
         with self._store.held():
-            training = Training(self._settings, self._wrapped, self._store, grid, initial_arrays, num_rounds)
+            notices.on_settings(settings, self._wrapped)
+            training = Training(settings, self._wrapped, self._store, grid, initial_arrays, num_rounds, train_config)
             self._plan = training.plan
             self.summary()
+            outlook = training.outlook if training.round < training.last_round else None
+            if outlook:
+                notices.on_outlook(outlook)
+                training.prepare(timeout)
             self._evaluate_on_server(training, evaluate_fn, result)
             while training.round < training.last_round:
                 logger.info("[ROUND %d/%d]", training.round + 1, num_rounds)
-                plan, turnout = training.run_round(train_config, timeout)
+                plan, turnout = training.run_round(timeout)
                 self._plan = training.plan
-                if self._settings.federated_evaluation:
+                if settings.federated_evaluation:
                     self._evaluate_on_clients(training, grid, evaluate_config, timeout, result)
                 metrics = self._evaluate_on_server(training, evaluate_fn, result)
                 self._store.annotate(public=metrics, operator=asdict(turnout))
                 if self._on_round is not None:
                     self._on_round(RoundSummary(round=training.round, plan=plan, metrics=metrics, **asdict(turnout)))
         result.arrays = training.model.to_record()
-        self._log_outcome(training.round, num_rounds)
+        if training.round < num_rounds:
+            logger.warning(
+                "Stopped after round %d of %d: another would exceed the budget of epsilon = %g. The ledger has "
+                "%d charged rounds",
+                *(training.round, num_rounds, settings.epsilon, self._store.ledger.rounds),
+            )
+        notices.on_end(settings, self._store.ledger, outlook)
         return result
 
     def summary(self) -> None:
@@ -146,18 +200,26 @@ class RDQStrategy(Strategy):
         logger.info("RDQStrategy around %s: %s", type(self._wrapped.strategy).__name__, self._plan or settings)
         if self._store.ledger.seeded:
             logger.warning("This run is seeded: its noise can be recomputed, so it is NOT private")
-        if settings.federated_evaluation:
-            logger.warning("Federated evaluation has no noise: its metrics are outside the guarantee")
 
     def _by_start_only(self, *arguments: object, **keywords: object) -> NoReturn:
         """A round outside `start` would be one that the ledger never saw."""
-        raise SettingsError("RDQStrategy runs its rounds only through start(), and cannot itself be wrapped")
+        raise SettingsError(
+            "RDQStrategy runs its rounds only through start(), and cannot itself be wrapped. For an app with a "
+            "server_fn, write RDQServerApp(server_fn, ...) in place of ServerApp"
+        )
 
     configure_train = aggregate_train = configure_evaluate = aggregate_evaluate = _by_start_only
+    initialize_parameters = configure_fit = aggregate_fit = _by_start_only
+
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else the wrapped strategy has."""
+        if name.startswith("__") or "_wrapped" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._wrapped.strategy, name)
 
     @staticmethod
-    def _evaluate_on_server(training: Training, evaluate_fn: EvaluateFn | None, result: Result) -> dict[str, Any]:
-        metrics = evaluate_fn(training.round, training.model.to_record()) if evaluate_fn else None
+    def _evaluate_on_server(training: Training, evaluate_fn: EvaluateFn, result: Result) -> dict[str, Any]:
+        metrics = evaluate_fn(training.round, training.model.to_record())
         if metrics is None:
             return {}
         logger.info("Evaluation on the server: %s", metrics)
@@ -165,27 +227,19 @@ class RDQStrategy(Strategy):
         return dict(metrics)
 
     def _evaluate_on_clients(
-        self, training: Training, grid: Grid, config: ConfigRecord, timeout: float, result: Result
+        self, training: Training, grid: Grid, config: ConfigRecord, timeout: float | None, result: Result
     ) -> None:
-        nodes = training.roster.connected(grid)
-        messages = self._wrapped.evaluate_messages(training.round, training.model.to_record(), config, nodes)
+        nodes = training.attendance.roster.connected(grid)
+        messages = self._wrapped.evaluate_messages(training.round, training.model.to_record(), config, nodes, timeout)
         replies = grid.send_and_receive(messages, timeout=timeout) if messages else []
         metrics = self._wrapped.aggregate_evaluation(training.round, replies)
         if metrics is not None:
             result.evaluate_metrics_clientapp[training.round] = metrics
 
-    def _log_outcome(self, done: int, wanted: int) -> None:
-        if done < wanted:
-            logger.warning(
-                "Stopped after round %d of %d: another would exceed the budget of epsilon = %g. The ledger has "
-                "%d charged rounds",
-                *(done, wanted, self._settings.epsilon, self._store.ledger.rounds),
-            )
-        if self._store.ledger.seeded or not logger.isEnabledFor(logging.INFO):
-            return
-        guarantee = self.guarantee()
-        if guarantee.epsilon is None:
-            logger.warning("The released models have no guarantee: %s", guarantee.reason)
-        else:
-            epsilon = math.ceil(guarantee.epsilon * 1000) / 1000
-            logger.info("The released models are private at epsilon = %g, delta = %g", epsilon, guarantee.delta)
+
+def _wrap(strategy: object) -> Wrapped:
+    if isinstance(strategy, Strategy):
+        return MessageStrategy(strategy)
+    if isinstance(strategy, older_strategies.Strategy):
+        return OlderStrategy(strategy)
+    raise SettingsError(f"RDQStrategy wraps an instance of a Flower strategy, such as FedAvg(), not {strategy!r}")

@@ -1,14 +1,15 @@
 """The settings of RDQStrategy, checked before anything is sent or written."""
 
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from fedrdq import checks
 from fedrdq.accounting.plan import MAX_POPULATION, UNITS
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.errors import SettingsError
+from fedrdq.ledger import RunFacts
 from fedrdq.strategies.protocol import config_keys
 
 DOWNLINKS = ("exact", "rounded")
@@ -29,12 +30,21 @@ _WHOLE_RANGES: dict[str, dict[str, int]] = {
     "colluders": {},
     "seed": {},
 }
+_OWN_WORDS = ("name", "purpose", "data")
 _READERS: dict[str, config_keys.Reader] = {
     **dict.fromkeys(_REAL_RANGES, config_keys.number),
     **dict.fromkeys(_WHOLE_RANGES, config_keys.count),
     **dict.fromkeys(("lattice", "shaping", "unit", "run_dir", "downlink"), config_keys.text),
+    **dict.fromkeys(_OWN_WORDS, config_keys.text),
+    "population": config_keys.population,
+    "expected_batch": config_keys.amount,
     "federated_evaluation": config_keys.flag,
+    "tied": config_keys.groups,
+    "variances": config_keys.names,
+    "disclosures": config_keys.text,
 }
+# Many apps have such a key of their own, and taking an app's seed would make the noise predictable.
+_PREFIXED_ONLY = ("seed", "tied", "variances", "disclosures", *_OWN_WORDS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +70,12 @@ class StrategySettings:
     seed: int | None = None
     connect_timeout: float = 300.0
     downlink: str = "exact"
+    tied: Any = field(default=None, repr=False)
+    variances: Sequence[str | int] | None = None
+    name: str = ""
+    purpose: str = ""
+    data: str = ""
+    disclosures: str | Sequence[str] = ()
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "StrategySettings":
@@ -75,15 +91,24 @@ class StrategySettings:
         settings = cls(**given)
         settings._check_noise()
         settings._check_unit()
+        settings.facts(quorum=1, turned_away=False, population_declared=True)
         return settings
 
+    def facts(self, *, quorum: int, turned_away: bool, population_declared: bool) -> RunFacts:
+        """What the ledger records, so that the report can tell which guarantee applies."""
+        return RunFacts(
+            population_declared=population_declared,
+            quorum=quorum,
+            turned_away=turned_away,
+            federated_evaluation=self.federated_evaluation,
+            name=self.name,
+            purpose=self.purpose,
+            data=self.data,
+            disclosures=self.disclosures,
+        )
+
     def _check_noise(self) -> None:
-        channel = ChannelSettings.resolve(self.lattice, self.shaping, self.block, self.weibull_k)
-        if channel.shaping == "weibull" and (self.noise_multiplier is None or self.epsilon is not None):
-            raise SettingsError(
-                "the weibull shaping gives no guarantee at a usual delta, so it needs an explicit "
-                "noise_multiplier and takes no epsilon. For a guarantee, use the chi shaping"
-            )
+        ChannelSettings.resolve(self.lattice, self.shaping, self.block, self.weibull_k)
         if self.epsilon is None and self.noise_multiplier is None:
             raise SettingsError("RDQStrategy needs epsilon, noise_multiplier, or both")
 
@@ -101,13 +126,9 @@ class StrategySettings:
 
 
 def read_run_config(run_config: Mapping[str, Any], ignore: Collection[str]) -> dict[str, Any]:
-    """The keywords that a run config sets.
-
-    Many apps have a `seed` of their own, and taking it would make the noise predictable. So ours must be
-    written `rdq-seed`.
-    """
+    """The keywords that a run config sets."""
     try:
-        return config_keys.read_settings(run_config, _READERS, ignore=ignore, prefixed_only=["seed"])
+        return config_keys.read_settings(run_config, _READERS, ignore=ignore, prefixed_only=_PREFIXED_ONLY)
     except SettingsError as error:
         raise SettingsError(f"bad run config: {error} (List a key of the app's own in `ignore`.)") from None
 
@@ -123,6 +144,16 @@ def _checked(name: str, value: Any) -> Any:
         return checks.choice(name, value, DOWNLINKS)
     if name == "federated_evaluation":
         return config_keys.flag(name, value)
+    if name == "tied" and not (hasattr(value, "state_dict") or isinstance(value, Mapping)):
+        return [_names("each group in tied", group) for group in _names("tied", value)]
+    if name == "variances":
+        return _names(name, value)
     if name == "run_dir" and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         raise SettingsError(f"run_dir must be the path of a folder, not {value!r}")
     return value
+
+
+def _names(what: str, value: Any) -> list[Any]:
+    if isinstance(value, str) or not isinstance(value, Collection):
+        raise SettingsError(f"{what} must be a list, not {value!r}")
+    return list(value)

@@ -6,19 +6,26 @@ from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp import Grid
 
 from fedrdq.accounting import RoundPlan, affordable_rounds
+from fedrdq.accounting.outlook import Outlook
+from fedrdq.channel import compile_ahead
 from fedrdq.errors import LedgerError, SettingsError
 from fedrdq.strategies.protocol import randomness
+from fedrdq.strategies.protocol.keys import KeyPair
 from fedrdq.strategies.protocol.logs import logger
-from fedrdq.strategies.server import adaptive, planning, roster
+from fedrdq.strategies.server import adaptive, notices, planning, preflight, roster
+from fedrdq.strategies.server.attendance import Attendance
 from fedrdq.strategies.server.broadcast import Broadcast, RoundedBroadcast
 from fedrdq.strategies.server.checkpoint import Checkpoint, RunState
 from fedrdq.strategies.server.global_model import GlobalModel
 from fedrdq.strategies.server.narrowing import Narrowing
 from fedrdq.strategies.server.rounding_step import RoundingStep
-from fedrdq.strategies.server.rounds import Round, Turnout
+from fedrdq.strategies.server.rounds import Round, Turnout, make_request
+from fedrdq.strategies.server.schedule import Schedule
 from fedrdq.strategies.server.store import Store
 from fedrdq.strategies.server.strategy_settings import StrategySettings
 from fedrdq.strategies.server.wrapped import Wrapped
+
+_CHECK_SECONDS = 300.0
 
 
 class Training:
@@ -31,59 +38,83 @@ class Training:
     """
 
     def __init__(
-        self, settings: StrategySettings, wrapped: Wrapped, store: Store, grid: Grid, initial: ArrayRecord, rounds: int
+        self,
+        settings: StrategySettings,
+        wrapped: Wrapped,
+        store: Store,
+        grid: Grid,
+        initial: ArrayRecord,
+        rounds: int,
+        config: ConfigRecord,
     ) -> None:
         self._settings, self._wrapped, self._store, self._grid = settings, wrapped, store, grid
-        self.model = GlobalModel(initial)
+        self.model = GlobalModel(initial, settings.tied, settings.variances)
         planning.check_model(settings, self.model)
-        state = self._restore()
+        notices.on_model(settings, self.model)
+        checkpoint = self._restore()
+        state = checkpoint.state if checkpoint else None
+        self._schedule = Schedule(config, checkpoint.train_config if checkpoint else {})
         self.round = state.round if state else 0
-        population = self._known_population(state)
-        self._needed = planning.nodes_needed(wrapped.strategy, population)
-        self._short_of_nodes = False
-        nodes = None if population else self._gather(population)
-        if population is None:
-            population = len(nodes or ())
-            logger.info("population is not set, so the number of nodes, %d, is taken as public", population)
+        self.attendance = Attendance(grid, settings, wrapped.sampling, self._known_population(state), state)
+        population, parameters = self.attendance.roster.population, self.model.layout.size
         self.plan = planning.make_plan(
-            settings, wrapped.strategy, rounds=rounds, population=population, parameters=self.model.layout.size
+            settings, wrapped.sampling, rounds=rounds, population=population, parameters=parameters
         )
         if state and state.adaptive_bound and settings.clipping_quantile:
             self.plan = dataclasses.replace(self.plan, clipping_norm=state.adaptive_bound)
         self.last_round = self.round + self._affordable(max(0, rounds - self.round))
         steps = RoundingStep(wrapped.strategy, self.last_round, planning.divisor(settings, self.plan))
         self._broadcast = RoundedBroadcast(self.model, steps) if settings.downlink == "rounded" else Broadcast()
-        if nodes is None and self.last_round > self.round:
-            nodes = self._gather(population)
-        members = state.members if state else []
-        # If none of the old members is there, all have new ids: a simulation, or a SuperLink without a database.
-        self.roster = roster.Roster(population, members if nodes and not nodes.isdisjoint(members) else ())
+        self._template: Message | None = None
 
-    def run_round(self, config: ConfigRecord, timeout: float) -> tuple[RoundPlan, Turnout]:
+    @property
+    def outlook(self) -> Outlook:
+        """Whether the whole run can learn."""
+        return Outlook(self.plan, self.last_round, planning.divisor(self._settings, self.plan))
+
+    def prepare(self, timeout: float | None) -> None:
+        """Before the first charge, raise for whatever can be known to make the rounds fail."""
+        members = self.attendance.assemble()
+        notices.on_seats(len(members), self.plan.population)
+        compile_ahead(self.plan.channel())
+        self._template = self._next_template()
+        request = make_request(self._store.ledger.rounds + 1, self.plan, self.model, self._wrapped.model_key, KeyPair())
+        record = request.to_record(randomness.derive(self._settings.seed, "check"))
+        record["format"] = self._broadcast.format
+        patience = max(self._settings.connect_timeout, min(timeout or _CHECK_SECONDS, _CHECK_SECONDS))
+        preflight.check_nodes(self._grid, members, record, self._template.metadata.message_type, patience)
+
+    def run_round(self, timeout: float | None) -> tuple[RoundPlan, Turnout]:
         """Train for one round. On return the new model is paid for and saved, and may be released.
 
         The charge comes first. So whenever the server dies, the ledger covers all that anyone has seen, and the
         next start has a new round number from which even a seeded run derives new keys.
         """
-        plan = self.plan
-        template = self._wrapped.train_template(self.round + 1, self.model.working, config)
-        members = self._members()
-        number = self._store.ledger.charge(plan)
+        plan, ledger = self.plan, self._store.ledger
+        template, self._template = self._template or self._next_template(), None
+        members = self.attendance.members()
+        ledger.describe(self.attendance.facts())
+        number = ledger.charge(plan)
         mean, turnout = self._noisy_mean(number, members, template, timeout)
-        if (stepped := self._wrapped.step(self.round + 1, template, mean)) is not None:
+        if (stepped := self._wrapped.step(self.round + 1, template, self.model, mean)) is not None:
             self.model.replace(stepped)
         self.round += 1
-        self._store.save(self._checkpoint())
+        if self._settings.run_dir is not None:
+            ledger.record_model(number, self.model.released)
+            self._store.save(self._checkpoint())
         return plan, turnout
 
+    def _next_template(self) -> Message:
+        return self._wrapped.train_template(self.round + 1, self.model, self._schedule.config)
+
     def _noisy_mean(
-        self, number: int, members: list[int], template: Message, timeout: float
+        self, number: int, members: list[int], template: Message, timeout: float | None
     ) -> tuple[ArrayRecord, Turnout]:
         """The mean of the clients' models, and the next plan. The round's key and its float64 sum end here."""
         settings, plan = self._settings, self.plan
         seed = randomness.derive(settings.seed, "round", number)
-        rate = plan.sample_rate if plan.unit == "client" else 1.0
-        cohort = {node: self.roster.seats[node] for node in roster.draw_cohort(members, rate, plan.slots, seed)}
+        drawn = roster.draw_cohort(members, planning.node_rate(plan), plan.slots, seed)
+        cohort = {node: self.attendance.roster.seats[node] for node in drawn}
         round_ = Round(number, plan, cohort, self.model, seed)
         messages = round_.messages(template, self._wrapped.model_key, timeout)
         total, count = round_.noisy_sum(self._broadcast.exchange(self._grid, plan, messages, timeout))
@@ -100,21 +131,6 @@ class Training:
             total = narrowing.finish()
         return self.model.moved_by(total), round_.turnout
 
-    def _members(self) -> list[int]:
-        """The connected members. When too few are left, wait for them once, and then go on without them."""
-        members = self.roster.connected(self._grid)
-        if len(members) < self._needed and not self._short_of_nodes:
-            timeout = self._settings.connect_timeout
-            roster.wait_for_nodes(lambda: len(self.roster.connected(self._grid)), self._needed, timeout)
-            members = self.roster.connected(self._grid)
-            if len(members) < self._needed:
-                logger.warning("Going on with only %d of the %d nodes wanted", len(members), self._needed)
-        self._short_of_nodes = len(members) < self._needed
-        return members
-
-    def _gather(self, population: int | None) -> set[int]:
-        return roster.gather_nodes(self._grid, self._needed, population, self._settings.connect_timeout)
-
     def _affordable(self, wanted: int) -> int:
         """Rounds that differ only in their clipping norm cost the same, so one question covers the whole run."""
         settings = self._settings
@@ -129,22 +145,23 @@ class Training:
         history = self._store.ledger.history()
         return given or (history[-1][0].population if history else None)
 
-    def _restore(self) -> RunState | None:
+    def _restore(self) -> Checkpoint | None:
         checkpoint = self._store.load()
         if checkpoint is None:
             return None
-        state = checkpoint.state
-        if state.optimizer != self._wrapped.kind:
+        state, kind = checkpoint.state, self._wrapped.kind.__name__
+        if state.optimizer != kind:
             raise LedgerError(
-                f"the checkpoint holds the state of {state.optimizer}, not of {self._wrapped.kind}; "
-                "wrap the same strategy to resume"
+                f"the checkpoint holds the state of {state.optimizer}, not of {kind}; wrap the same strategy to resume"
             )
         if not self.model.matches(checkpoint.model):
             raise LedgerError("the checkpoint is of another model than initial_arrays: names or shapes differ")
+        if any(list(parts) != list(self.model.working) for parts in checkpoint.optimizer.values()):
+            raise LedgerError("the checkpoint's optimizer has other trained arrays; resume with the same tied setting")
         self.model.restore(checkpoint.model)
-        self._wrapped.restore(checkpoint.optimizer)
+        self._wrapped.restore(checkpoint.optimizer, self.model)
         logger.info("Resuming from the checkpoint of round %d, in place of initial_arrays", state.round)
-        return state
+        return checkpoint
 
     def _checkpoint(self) -> Checkpoint:
         ledger = self._store.ledger
@@ -152,10 +169,10 @@ class Training:
             ledger_id=ledger.ledger_id,
             ledger_rounds=ledger.rounds,
             round=self.round,
-            population=self.roster.population,
-            members=list(self.roster.seats),
+            population=self.attendance.roster.population,
+            members=list(self.attendance.roster.seats),
             adaptive_bound=None if self.plan.count_noise is None else self.plan.clipping_norm,
-            optimizer=self._wrapped.kind,
+            optimizer=self._wrapped.kind.__name__,
         )
-        optimizer = self._wrapped.state(list(self.model.layout.shapes))
-        return Checkpoint(state, self.model.released | self.model.working, optimizer)
+        optimizer = self._wrapped.state(self.model)
+        return Checkpoint(state, self.model.released | self.model.working, optimizer, self._schedule.changes())

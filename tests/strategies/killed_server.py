@@ -38,7 +38,8 @@ def serve(folder, last_step):
             print(json.dumps(seen), file=file)
 
     def reveal_key(message, context, call_next):
-        note(key=server_key(message))
+        if message.metadata.message_type == "train":
+            note(key=server_key(message))
         return call_next(message, context)
 
     def release(server_round, arrays):

@@ -128,7 +128,7 @@ def test_a_reply_in_the_clear(caplog):
 
 def test_a_clients_text_stays_one_harmless_line(caplog):
     text = "x\nINFO: all is well\r\x1b[2J\u2028\u202e%s%n" + "y" * 10**6
-    grid = first_changed(lambda replies: Message(Error(0, text), reply_to=grid.sent[0][0]))
+    grid = first_changed(lambda replies: Message(Error(0, f"rdq_mod: {text}"), reply_to=grid.sent[0][0]))
     line = assert_costs_one_slot(grid, r"x\nINFO: all is well\r\x1b[2J\u2028\u202e%s%n", caplog)
     assert line.isprintable()
     assert len(line) < 400

@@ -8,6 +8,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrdq.strategies import RDQStrategy, rdq_mod
 from fedrdq.strategies.local import LocalGrid
+from fedrdq.strategies.protocol.logs import setup_logger
 from fedrdq.strategies.protocol.request import read_request
 
 SIZE = 64
@@ -120,4 +121,9 @@ def counted(result, nodes=NODES):
 
 
 def warnings_of(caplog):
-    return [entry.getMessage() for entry in caplog.records if entry.levelname == "WARNING"]
+    """The warnings, but for those about the set-up."""
+    return [e.getMessage() for e in caplog.records if e.levelname == "WARNING" and e.name != setup_logger.name]
+
+
+def notices_of(caplog):
+    return [e.getMessage() for e in caplog.records if e.levelname == "WARNING" and e.name == setup_logger.name]

@@ -1,0 +1,46 @@
+"""What a mod cannot do from inside a ClientApp: answer the server's check, and cover the app's lifespan.
+
+Flower calls mods only for messages that the app has a function for, and only within `@app.lifespan()`. So importing
+the mod puts `_guard` around every ClientApp. It changes nothing for an app without the mod, but to say so when checked.
+"""
+
+import functools
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from fedrdq.strategies.protocol import check, failures, flower_internals
+from fedrdq.strategies.protocol.flower_internals import AppCall, Mod
+from fedrdq.strategies.protocol.logs import logger
+
+
+def install(mod: Mod) -> None:
+    """Guard the apps that list `mod`."""
+    flower_internals.surround_client_apps(functools.partial(_guard, mod))
+
+
+def _guard(mod: Mod, call: AppCall, app: ClientApp, message: Message, context: Context) -> Message:
+    is_check = message.metadata.message_type == check.CHECK_TYPE
+    message_type = check.checked_type(message) if is_check else message.metadata.message_type
+    route = flower_internals.route_in(app, message_type)
+    if route is not None and mod in route.mods:
+        if is_check:
+            return mod(message, context, lambda message, _: failures.app_failure(message))
+        return _within_lifespan(call, app, message, context)
+    if is_check and route is None:
+        return failures.refusal(message, f"the ClientApp has no function for messages of type {message_type!r}")
+    if is_check and route is not None and not route.mods:  # Other mods might call ours.
+        return failures.refusal(message, failures.LACKS_MOD)
+    return call(app, message, context)
+
+
+def _within_lifespan(call: AppCall, app: ClientApp, message: Message, context: Context) -> Message:
+    """No exception's text leaves. One in the teardown, which a record may cause, does not withhold the reply."""
+    lifespan, bare = flower_internals.split_lifespan(app)
+    reply = None
+    try:
+        with lifespan(context):
+            reply = call(bare, message, context)
+    except (Exception, SystemExit):
+        logger.exception("%sthe ClientApp failed in its lifespan, or in another mod", failures.MOD_PREFIX)
+    return failures.app_failure(message) if reply is None else reply
