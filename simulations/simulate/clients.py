@@ -1,83 +1,113 @@
 """The simulated clients: an ordinary ClientApp, which `rdq_mod` makes private."""
 
-import functools
-from collections.abc import Callable
+import dataclasses
 
 import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
+from torch import nn
 
 from fedrdq.simulations import models
+from fedrdq.simulations.simulate import packing
 from fedrdq.simulations.simulate.datasets import Examples
 from fedrdq.simulations.simulate.partition import Shards
+from fedrdq.simulations.simulate.readout import Readout
 from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 from fedrdq.strategies import rdq_mod
 
 WEIGHTS = "weights"
-
-# One model for all the clients of a process, which train one after another and each load their own weights.
-_workbench = functools.cache(models.build)
+SMALLEST_NORMALIZED_BATCH = 16
 
 
-def client_app(settings: SimulationSettings, fetch_shards: Callable[[], Shards], entropy: int) -> ClientApp:
-    """The app of all clients. Ray sends it along with every message, so it fetches the data and holds none."""
-    app = ClientApp(mods=[rdq_mod])
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that a client needs besides its examples. None of it comes from the clients' data.
 
-    @app.train()
-    def train(message: Message, context: Context) -> Message:
-        client = int(context.node_config["partition-id"])
-        examples = fetch_shards().of(client)
-        if settings.unit == "record":
-            return _record_step(settings, message, examples)
-        return _client_step(settings, message, examples, (entropy, client))
+    Attributes:
+        model: The first model. Its frozen weights and buffers are the same for every client and round.
+        reusable: Whether training changes nothing but the model's weights. If not, each client gets its own copy,
+            so that nothing of one client's data reaches the next.
+        filler: For a model with BatchNorm, public inputs that fill up a batch that is too small for statistics.
+    """
 
-    return app
+    settings: SimulationSettings
+    model: nn.Module
+    readout: Readout
+    entropy: int
+    reusable: bool
+    filler: torch.Tensor | None = None
+
+    def workbench(self, weights: np.ndarray) -> nn.Module:
+        """A model with these weights, ready for training."""
+        model = self.model if self.reusable else packing.clone(self.model)
+        models.set_weights(model, weights)
+        if not self.reusable:
+            model.train()
+        return model
+
+    def batch_loss(self, model: nn.Module, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """The mean loss over the rows that have a target."""
+        if self.filler is not None:
+            inputs = torch.cat([inputs, self.filler[len(inputs) :]])
+        values = self.readout.read(model(self.readout.cast(inputs)), len(inputs))
+        return self.readout.loss_of_values(values if self.filler is None else values[: len(targets)], targets)
 
 
-def train_locally(
-    settings: SimulationSettings, weights: np.ndarray, examples: Examples, shuffling: tuple[int, ...]
-) -> np.ndarray:
-    """A client's weights after its local epochs. `shuffling` seeds the order of its examples."""
-    model = _workbench(settings.dataset)
-    models.set_weights(model, weights)
+def train_locally(recipe: Recipe, weights: np.ndarray, examples: Examples, client: int, number: int) -> np.ndarray:
+    """A client's weights after its local epochs in round `number`."""
+    settings, model = recipe.settings, recipe.workbench(weights)
+    rng = np.random.default_rng((recipe.entropy, client, number))
+    if not recipe.reusable:  # For dropout.
+        torch.default_generator.manual_seed(int(rng.spawn(1)[0].integers(2**63)))
     models.train(
         model,
         examples,
         epochs=settings.local_epochs,
         batch_size=settings.batch_size,
         rate=settings.learning_rate,
-        rng=np.random.default_rng(shuffling),
+        rng=rng,
+        loss=recipe.batch_loss,
     )
     return models.weights(model)
 
 
-def _client_step(
-    settings: SimulationSettings, message: Message, examples: Examples, identity: tuple[int, int]
-) -> Message:
-    received = message.content.array_records["arrays"][WEIGHTS].numpy()
-    server_round = message.content.config_records["config"]["server-round"]
-    assert isinstance(server_round, int)
-    trained = train_locally(settings, received, examples, (*identity, server_round))
-    return Message(RecordDict({"arrays": ArrayRecord({WEIGHTS: Array(trained)})}), reply_to=message)
-
-
-class _Records:
+class SiloRecords:
     """A silo's records, of which only those that are drawn get prepared."""
 
-    def __init__(self, examples: Examples) -> None:
-        self._examples = examples
+    def __init__(self, examples: Examples, readout: Readout) -> None:
+        self._examples, self._readout = examples, readout
 
     def __len__(self) -> int:
-        return len(self._examples.labels)
+        return len(self._examples.targets)
 
     def __getitem__(self, index: int) -> tuple[torch.Tensor, torch.Tensor]:
         inputs, targets = models.tensors(self._examples.take(slice(index, index + 1)))
-        return inputs[0], targets[0]
+        return self._readout.cast(inputs[0]), targets[0]
 
 
-def _record_step(settings: SimulationSettings, message: Message, examples: Examples) -> Message:
+def client_app(recipe: Recipe, shards: Shards) -> ClientApp:
+    """The app of all clients."""
+    app = ClientApp(mods=[rdq_mod])
+
+    @app.train()
+    def train(message: Message, context: Context) -> Message:
+        client = int(context.node_config["partition-id"])
+        step = _record_step if recipe.settings.unit == "record" else _client_step
+        return step(recipe, message, shards.of(client), client)
+
+    return app
+
+
+def _client_step(recipe: Recipe, message: Message, examples: Examples, client: int) -> Message:
+    received = message.content.array_records["arrays"][WEIGHTS].numpy()
+    server_round = message.content.config_records["config"]["server-round"]
+    assert isinstance(server_round, int)
+    trained = train_locally(recipe, received, examples, client, server_round)
+    return Message(RecordDict({"arrays": ArrayRecord({WEIGHTS: Array(trained)})}), reply_to=message)
+
+
+def _record_step(recipe: Recipe, message: Message, examples: Examples, client: int) -> Message:
     from fedrdq.strategies import records  # Opacus is slow to import.
 
-    loss = torch.nn.functional.cross_entropy
-    return records.private_step(message, _workbench(settings.dataset), _Records(examples), loss)
+    return records.private_step(message, recipe.model, SiloRecords(examples, recipe.readout), recipe.readout.loss)

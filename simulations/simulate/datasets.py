@@ -1,4 +1,4 @@
-"""The datasets, read from the local disk. Nothing is downloaded."""
+"""The built-in datasets, read from the local disk. Nothing is downloaded."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -15,13 +15,17 @@ _DIGITS_TEST_EVERY = 5
 
 
 class Examples(NamedTuple):
-    """Images as bytes, with a label each."""
+    """Inputs with a target each: a class's index, or a number. The built-in images are bytes."""
 
-    images: np.ndarray
-    labels: np.ndarray
+    inputs: np.ndarray
+    targets: np.ndarray
 
     def take(self, indices: np.ndarray | slice) -> "Examples":
-        return Examples(self.images[indices], self.labels[indices])
+        return Examples(self.inputs[indices], self.targets[indices])
+
+    def spread(self, count: int) -> "Examples":
+        """So many examples at even steps, since a file may be sorted. If there are fewer, some come twice."""
+        return self.take(np.arange(count) * len(self.targets) // count)
 
 
 class Dataset(NamedTuple):

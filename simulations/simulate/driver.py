@@ -1,97 +1,154 @@
-"""One run of `fedrdq simulate`, from its settings to its files. It runs in the isolated child."""
+"""One simulation, from its settings to its files. It runs in the isolated child."""
 
 import dataclasses
 import json
+import pickle
 import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from flwr.serverapp import Grid
 
 from fedrdq import durable
-from fedrdq.accounting import affordable_rounds
-from fedrdq.errors import SettingsError
+from fedrdq.accounting.outlook import Outlook
+from fedrdq.channel import compile_ahead
+from fedrdq.report import record_saved_model
 from fedrdq.report.files import publish
-from fedrdq.simulations.simulate import folders
+from fedrdq.simulations.simulate import comparing, folders, own_model
+from fedrdq.simulations.simulate.dry_run import dry_run
+from fedrdq.simulations.simulate.launch import Order
+from fedrdq.simulations.simulate.outcomes import FLOOR_NAMES, METRIC_NAMES, DryRun, SimulationResult
 from fedrdq.simulations.simulate.progress import ProgressBar
 from fedrdq.simulations.simulate.quiet import quiet_flower
-from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 from fedrdq.simulations.simulate.task import Task
+from fedrdq.strategies.server.strategy import RoundSummary
 from fedrdq.version import __version__
 
 _FORMAT_VERSION = 1
 
 
-def simulate(settings: SimulationSettings, folder: Path, ray_address: str | None, workers: int | None) -> None:
-    """Check the settings and the data, then start Ray, train, and write the results."""
-    task = Task(settings)
-    if settings.epsilon and not affordable_rounds([], task.plan, settings.epsilon, settings.delta, 1):
-        raise SettingsError("one round would already exceed --epsilon. Raise it or --noise-multiplier")
-    print(_introduction(task), file=sys.stderr)
+def rehearse(order: Order) -> DryRun:
+    """The dry run. It starts no Ray and writes no file."""
+    task = _prepare(order)
+    if warning := _outlook(task).warning():  # In a real run, the strategy gives it.
+        print(f"WARNING: {warning}", file=sys.stderr)
+    found = dry_run(task)
+    print(found)
+    return found
 
-    def serve(grid: Grid) -> None:
-        _compile_kernels(task)
-        folders.check_free(folder)  # Another run may have used it while Ray started.
-        progress = ProgressBar(task)
-        try:
-            task.train(grid, folder, progress.show)
-        finally:
-            progress.close()
-        _write_results(task, folder)
 
-    from fedrdq.simulations.simulate.runtime import (
-        run_on_flower,  # Bad input is refused without waiting for Ray's import.
-    )
+def simulate(order: Order, folder: Path) -> SimulationResult:
+    """Check the settings, the data and the model, then start Ray, train, and write the results."""
+    task = _prepare(order)
+    bounds = _train(task, order, folder)
+    with durable.atomic_file(folder / folders.MODEL_NAME) as file:
+        torch.save(task.model.state_dict(), file)
+    if task.preprocessing is not None:
+        _write_json(folder / folders.PREPROCESSING_NAME, task.preprocessing)
+    record_saved_model(folder, folder / folders.MODEL_NAME)
+    (page, *_), report = publish(folder, None, operator=False)
+    summary = _summary(task, report)
+    _write_json(folder / folders.SUMMARY_NAME, summary)
+    print(*_verdict(task, summary), report["statement"], *report["warnings"], sep="\n", flush=True)
+    lines = None
+    if order.compare:
+        lines = comparing.compare(task, bounds, report["epsilon"])
+        head = {"format": "fedrdq-comparison", "version": _FORMAT_VERSION, "note": comparing.OUTSIDE}
+        _write_json(folder / folders.COMPARISON_NAME, head | {"delta": report["delta"], "runs": lines})
+        durable.write_atomically(folder / folders.PLOT_NAME, comparing.plot(lines, task.metric))
+        print(comparing.table(lines, task.metric))
+    print(f"Results are in {folder}; open {page}")
+    return SimulationResult(folder=folder, summary=summary, comparison=lines)
 
+
+def _prepare(order: Order) -> Task:
     quiet_flower()
-    run_on_flower(task, serve, ray_address, workers)
+    with own_model.blamed_on_model("cannot be loaded in the simulation's process"):
+        model = None if order.model is None else pickle.loads(order.model)
+    task = Task(order.settings, order.source, model)
+    noise = _outlook(task).describe(task.settings.clipping_norm)
+    print(*task.notices, _introduction(task), noise, sep="\n", file=sys.stderr)
+    return task
+
+
+def _outlook(task: Task) -> Outlook:
+    return Outlook(task.plan, task.affordable_rounds, task.expected_batch)
 
 
 def _introduction(task: Task) -> str:
-    settings, plan = task.settings, task.plan
-    if settings.cohort is None:
-        who = f"{settings.clients:,} silos, about {settings.batch_size:,} records a round"
+    settings, plan, nodes = task.settings, task.plan, task.shards.clients
+    if settings.unit == "record":
+        who = f"{nodes:,} silos, about {settings.batch_size:,} records a round"
     else:
-        who = f"{settings.clients:,} clients, about {settings.cohort:g} a round"
+        bound = "" if nodes == settings.clients else f" (the report says at most {settings.clients:,})"
+        who = f"{nodes:,} clients{bound}, about {plan.sample_rate * nodes:,.0f} a round"
     return (
-        f"{settings.dataset}: {task.parameters:,} parameters, {who}, {plan.shaping} shaping on {plan.lattice}, "
-        f"noise multiplier {plan.noise_multiplier:g}\nStarting Flower on Ray (the first run also compiles kernels)"
+        f"{settings.dataset or settings.data}: {task.parameters:,} parameters, {who}, {plan.shaping} shaping on "
+        f"{plan.lattice}, noise multiplier {plan.noise_multiplier:g}"
     )
 
 
-def _compile_kernels(task: Task) -> None:
-    """Fill Numba's cache once, or else each of Ray's workers would compile the same code."""
-    task.plan.channel().encode(np.zeros(task.parameters), bytes(32))
+def _train(task: Task, order: Order, folder: Path) -> list[float | None]:
+    """Returns each round's clipping norm."""
+    from fedrdq.simulations.simulate import runtime  # Bad input is refused without waiting for Ray's import.
+
+    compile_ahead(task.plan.channel())  # Or else each worker would compile the same code.
+    print("Joining Ray" if order.ray_address else "Starting Ray", file=sys.stderr)
+    size = sum(part.nbytes for part in task.shards.examples) + sum(part.nbytes for part in task.model.parameters())
+    bounds: list[float | None] = []
+    with runtime.started_ray(order.ray_address, order.workers, size) as workers:
+        grid = runtime.RayGrid(task.recipe, task.shards, task.node_memory, workers)
+        folders.check_free(folder)  # Another run may have used it while Ray started.
+        progress = ProgressBar(task)
+
+        def on_round(summary: RoundSummary) -> None:
+            bounds.append(summary.plan.clipping_norm)
+            progress.show(summary)
+
+        try:
+            task.train(grid, folder, on_round)
+        finally:
+            progress.close()
+    return bounds
 
 
-def _write_results(task: Task, folder: Path) -> None:
-    with durable.atomic_file(folder / folders.MODEL_NAME) as file:
-        torch.save(task.model.state_dict(), file)
-    (page, *_), report = publish(folder, None, operator=False)
-    summary = _summary(task, report)
-    durable.write_atomically(folder / folders.SUMMARY_NAME, f"{json.dumps(summary, indent=1)}\n".encode())
-    bits = summary["bits_per_parameter"]
-    uplink = f"{bits:.4f} bit per parameter, {32 / bits:,.0f} times fewer than float32" if bits else "no client drawn"
-    print(f"Accuracy {summary['accuracy']:.4f} after {summary['rounds']:,} rounds. Uplink: {uplink}.")
-    print(report["statement"], *report["warnings"], f"Results are in {folder}; open {page}", sep="\n")
+def _verdict(task: Task, summary: dict[str, Any]) -> list[str]:
+    score, floor, name = summary[task.metric], summary["floor"], METRIC_NAMES[task.metric]
+    lines = [
+        f"{name[0].upper()}{name[1:]} {score:.4f} after {summary['rounds']:,} rounds; the {FLOOR_NAMES[task.metric]} "
+        f"gives {floor:.4f}.",
+        task.traffic.describe(task.parameters),
+    ]
+    if score <= floor:
+        lines.append(
+            "WARNING: the model is no better than that. --dry-run helps to choose the clipping norm, and --compare "
+            "shows whether the model learns without privacy."
+        )
+    return lines
 
 
 def _summary(task: Task, report: dict[str, Any]) -> dict[str, Any]:
+    traffic = task.traffic
     return {
         "format": "fedrdq-summary",
         "version": _FORMAT_VERSION,
-        "accuracy": task.accuracy(),
+        **{"accuracy": None, "r2": None, task.metric: task.score()},
+        "floor": task.floor(),
         "epsilon": report["epsilon"],
         "delta": report["delta"],
-        "bits_per_parameter": task.traffic.bits_per_parameter(task.parameters),
-        "parameters": task.parameters,
-        "rounds": task.traffic.rounds,
         "status": report["status"],
-        "payloads": task.traffic.payloads,
-        "payload_bytes": task.traffic.payload_bytes,
+        "bits_per_parameter": traffic.bits_per_parameter(task.parameters),
+        "downlink_bits_per_parameter": traffic.downlink_bits_per_parameter(task.parameters),
+        **dataclasses.asdict(traffic),
+        "parameters": task.parameters,
+        "features": task.features,
+        "outputs": task.outputs,
+        "clients": task.shards.clients,
         "settings": dataclasses.asdict(task.settings),
         "plan": task.plan.to_dict(),
         "fedrdq": __version__,
     }
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    durable.write_atomically(path, f"{json.dumps(content, indent=1)}\n".encode())

@@ -12,8 +12,10 @@ from fedrdq.ledger import LEDGER_NAME
 
 SUMMARY_NAME = "summary.json"
 MODEL_NAME = "model.pt"
+PREPROCESSING_NAME = "preprocessing.json"
+COMPARISON_NAME, PLOT_NAME = "comparison-not-private.json", "comparison-not-private.png"
 _RESULTS = (
-    *(SUMMARY_NAME, MODEL_NAME, LEDGER_NAME),
+    *(SUMMARY_NAME, MODEL_NAME, PREPROCESSING_NAME, COMPARISON_NAME, PLOT_NAME, LEDGER_NAME),
     *("checkpoint.zip", "report.html", "report.json", "ledger-shareable.jsonl"),
 )
 _DEFAULT_PARENT = Path("runs")

@@ -18,20 +18,22 @@ import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
-from typing import NoReturn
+from typing import NoReturn, TypeVar, cast
 
 import psutil
 
 from fedrdq.errors import RDQError
 
 _OFFLINE = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "RAY_USAGE_STATS_ENABLED": "0"}
-_ERROR_FILE = "error"
+_JOB_FILE, _OUTCOME_FILE = "job", "outcome"
+_REAL_HOME = "FEDRDQ_REAL_HOME"
 _LONGEST_TEMP_PATH = 20  # Ray's sockets lie about 85 bytes deeper, and their paths are limited to 107.
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+_Value = TypeVar("_Value")
 
 
-def run_isolated(job: Callable[[], None], *, own_ray: bool) -> None:
-    """Run the picklable `job` in a child, and raise here the error with which it refused its input.
+def run_isolated(job: Callable[[], _Value], *, own_ray: bool) -> _Value:
+    """Run the picklable `job` in a child. Return its value, or raise here the error with which it refused its input.
 
     Raises KeyboardInterrupt after Ctrl-C, and SystemExit after another signal, once every process is gone.
     """
@@ -43,17 +45,20 @@ def run_isolated(job: Callable[[], None], *, own_ray: bool) -> None:
         tempfile.TemporaryDirectory(prefix="rdq", dir=None if fits else "/tmp", ignore_cleanup_errors=True) as name,
     ):
         scratch = Path(name)
-        status = _supervise(pickle.dumps((job, scratch)), environment(scratch, own_ray=own_ray), received)
-        error = (scratch / _ERROR_FILE).read_bytes() if (scratch / _ERROR_FILE).exists() else None
+        with (scratch / _JOB_FILE).open("wb") as file:
+            pickle.dump(job, file)
+        status = _supervise(scratch, environment(scratch, own_ray=own_ray), received)
+        outcome = None if status else pickle.loads((scratch / _OUTCOME_FILE).read_bytes())
     if received:
         with contextlib.suppress(OSError):
             print(file=sys.stderr)  # Ends the progress bar's line.
         raise KeyboardInterrupt if received[0] == signal.SIGINT else SystemExit(128 + received[0])
-    if error is not None:
-        raise RDQError(os.fsdecode(error))
     if status:
         cause = f"was killed by signal {-status}; is there enough memory?" if status < 0 else "failed; see above"
         raise RDQError(f"the simulation {cause}")
+    if isinstance(outcome, RDQError):
+        raise outcome
+    return cast(_Value, outcome)
 
 
 def environment(scratch: Path, *, own_ray: bool) -> dict[str, str]:
@@ -67,10 +72,25 @@ def environment(scratch: Path, *, own_ray: bool) -> dict[str, str]:
     (scratch / "ray_bootstrap_config.yaml").write_text("{}\n")
     return variables | {
         "HOME": str(scratch),
+        _REAL_HOME: os.path.expanduser("~"),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_TMPDIR": str(scratch),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this keeps Ray to 127.0.0.1.
     }
+
+
+@contextlib.contextmanager
+def real_home() -> Iterator[None]:
+    """Give the user's own code its home back, where pretrained weights may lie."""
+    temporary = os.environ.get("HOME")
+    if temporary is None or _REAL_HOME not in os.environ:
+        yield
+        return
+    os.environ["HOME"] = os.environ[_REAL_HOME]
+    try:
+        yield
+    finally:
+        os.environ["HOME"] = temporary
 
 
 def end_session(leader: int) -> None:
@@ -99,7 +119,8 @@ def _signals_noted() -> Iterator[list[int]]:
     def note(number: int, frame: FrameType | None) -> None:
         received.append(number)
 
-    before = {number: signal.getsignal(number) for number in (getattr(signal, name) for name in _STOP_SIGNALS)}
+    names = _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()  # Only it gets signals.
+    before = {number: signal.getsignal(number) for number in (getattr(signal, name) for name in names)}
     for number, handler in before.items():
         if handler is not signal.SIG_IGN:  # As under nohup.
             signal.signal(number, note)
@@ -110,12 +131,10 @@ def _signals_noted() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _supervise(order: bytes, variables: dict[str, str], received: list[int]) -> int:
-    command = [sys.executable, "-P", "-m", __name__]
-    with subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, env=variables, start_new_session=True) as child:
+def _supervise(scratch: Path, variables: dict[str, str], received: list[int]) -> int:
+    command = [sys.executable, "-P", "-m", __name__, str(scratch)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, env=variables, start_new_session=True) as child:
         try:
-            assert child.stdin is not None
-            child.stdin.write(order)
             while not received and child.returncode is None:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     child.wait(0.1)
@@ -133,23 +152,32 @@ def _follow_supervisor(pipe: int, scratch: Path) -> NoReturn:
     os._exit(1)
 
 
-def _child() -> NoReturn:
-    job, scratch = pickle.load(sys.stdin.buffer)
+def _outcome(scratch: Path) -> object:
+    try:
+        with (scratch / _JOB_FILE).open("rb") as file:
+            job = pickle.load(file)
+        (scratch / _JOB_FILE).unlink()  # It may hold the data.
+        return job()
+    except RDQError as error:
+        return error
+    except OSError as error:
+        return RDQError(str(error))
+
+
+def _child(scratch: Path) -> NoReturn:
     threading.Thread(target=_follow_supervisor, args=(sys.stdin.fileno(), scratch), daemon=True).start()
     status = 1
     try:
-        job()
+        (scratch / _OUTCOME_FILE).write_bytes(pickle.dumps(_outcome(scratch)))
         status = 0
-    except (RDQError, OSError) as error:
-        (scratch / _ERROR_FILE).write_bytes(os.fsencode(str(error)))
     except BaseException:
         traceback.print_exc()
     finally:
         with contextlib.suppress(OSError):
             sys.stderr.flush()
             sys.stdout.flush()
-        os._exit(status)  # After a failure, Flower's threads would keep the process alive for ever.
+        os._exit(status)  # Ray's own shutdown is slow, and the supervisor ends its processes anyway.
 
 
 if __name__ == "__main__":
-    _child()
+    _child(Path(sys.argv[1]))

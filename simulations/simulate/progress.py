@@ -15,21 +15,23 @@ _LINES_IN_A_LOG = 10
 
 
 class ProgressBar:
-    """Shows the latest accuracy, the ε certified so far and the mean bits per parameter.
+    """Shows the latest score, the ε certified so far and the mean bits per parameter, up and down.
 
     Where standard error is not a terminal, it prints about ten plain lines in place of a bar.
     """
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._accuracy: float | None = None
+        self._score: float | None = None
         columns, rows = shutil.get_terminal_size()  # Some terminals report no size, and tqdm would then draw nothing.
-        self._bar = tqdm(total=task.settings.rounds, bar_format=_LAYOUT, disable=None, ncols=columns - 1, nrows=rows)
+        self._bar = tqdm(  # The delay keeps it off the screen until round 1 is done, below the strategy's warnings.
+            total=task.settings.rounds, bar_format=_LAYOUT, disable=None, ncols=columns - 1, nrows=rows, delay=1e-3
+        )
 
     def show(self, summary: RoundSummary) -> None:
         """Count one more round."""
         rounds = self._task.settings.rounds
-        self._accuracy = summary.metrics.get("accuracy", self._accuracy)
+        self._score = summary.metrics.get(self._task.metric, self._score)
         if not self._bar.disable:
             self._bar.set_postfix_str(self._figures(summary.round), refresh=False)
             self._bar.update()
@@ -42,9 +44,11 @@ class ProgressBar:
 
     def _figures(self, rounds: int) -> str:
         task = self._task
-        bits = task.traffic.bits_per_parameter(task.parameters)
-        accuracy = [] if self._accuracy is None else [f"accuracy {self._accuracy:.3f}"]
-        return ", ".join([*accuracy, self._privacy(rounds), *([f"{bits:.3f} bit/parameter"] if bits else [])])
+        up = task.traffic.bits_per_parameter(task.parameters)
+        down = task.traffic.downlink_bits_per_parameter(task.parameters)
+        score = [] if self._score is None else [f"{task.metric} {self._score:.3f}"]
+        bits = [f"bits/parameter {up:.3g} up {down:.3g} down"] if up and down else []
+        return ", ".join([*score, self._privacy(rounds), *bits])
 
     def _privacy(self, rounds: int) -> str:
         """Rounds differ at most in their clipping norm, which does not change their cost."""

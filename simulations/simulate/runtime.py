@@ -1,44 +1,103 @@
-"""Flower's simulation runtime on Ray. Import it only in a child of `isolation.run_isolated`."""
+"""A Flower Grid whose nodes live in Ray actors. Import it only in a child of `isolation.run_isolated`."""
 
-import functools
+import contextlib
 import logging
 import os
-from collections.abc import Callable, Iterable
+import pickle
+import time
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import ray
-from flwr.app import Context, Message
-from flwr.serverapp import Grid, ServerApp
-from flwr.simulation import run_simulation
+from flwr.app import Message
+from ray.exceptions import RayError
 
-from fedrdq.errors import RDQError
-from fedrdq.simulations.simulate.clients import client_app
+from fedrdq.errors import InputError, RDQError
+from fedrdq.simulations.simulate import packing
+from fedrdq.simulations.simulate.clients import Recipe, client_app
 from fedrdq.simulations.simulate.partition import Shards
 from fedrdq.simulations.simulate.quiet import quiet_flower
-from fedrdq.simulations.simulate.task import Task
+from fedrdq.simulations.simulate.virtual_nodes import VirtualNodes
 
 _OBJECT_STORE_BYTES = 2**28
-_MOST_DEFAULT_WORKERS = 8  # Each loads torch, and one server thread feeds them all.
-_POLL_SECONDS = 0.02
+_MOST_DEFAULT_WORKERS = 8  # Each loads torch, and one server feeds them all.
+_LOG_SECONDS = 0.5
 
 
-def run_on_flower(task: Task, serve: Callable[[Grid], None], ray_address: str | None, workers: int | None) -> None:
-    """Call `serve` as the ServerApp, with one virtual SuperNode for each of the task's clients."""
-    _start_ray(task, ray_address, workers)
-    # Through Ray's object store, so the nodes of a cluster need no copy of the data files.
-    clients = client_app(task.settings, functools.partial(_fetch, ray.put(task.shards)), task.entropy)
-    server = ServerApp()
+class _Worker:
+    """Runs the nodes whose id leaves its number as the remainder, so a node's state never travels."""
 
-    @server.main()
-    def main(grid: Grid, context: Context) -> None:
-        _skip_idle_nodes(grid)
-        serve(grid)
+    def load(self, recipe: bytes, shards: Shards, memory: int) -> str | None:
+        """Get ready, or return the package that this machine lacks."""
+        quiet_flower()
+        try:
+            self._nodes = VirtualNodes(client_app(pickle.loads(recipe), shards), shards.clients, memory)
+        except ModuleNotFoundError as error:
+            return str(error.name).partition(".")[0]
+        return None
 
-    resources = {"num_cpus": 1, "num_gpus": 0}
-    run_simulation(server, clients, task.settings.clients, backend_config={"client_resources": dict(resources)})
+    def answer(self, messages: list[Message]) -> list[Message]:
+        return [self._nodes.deliver(message) for message in messages]
 
 
-def _start_ray(task: Task, address: str | None, workers: int | None) -> None:
+class RayGrid(VirtualNodes):
+    """Hands each worker its nodes' messages in one call, in which the model that they share travels once."""
+
+    def __init__(self, recipe: Recipe, shards: Shards, memory: int, workers: int) -> None:
+        super().__init__(client_app(recipe, shards), shards.clients, memory)
+        actor: Any = ray.remote(_Worker).options(num_cpus=1, scheduling_strategy="SPREAD")
+        self._workers = [actor.remote() for _ in range(min(workers, shards.clients))]
+        self._pending: dict[ray.ObjectRef, list[str]] = {}
+        self._load(recipe, ray.put(shards), memory // len(self._workers))
+
+    def _load(self, recipe: Recipe, shards: ray.ObjectRef, memory: int) -> None:
+        """Data and code go through Ray's object store, so the other machines need no copy of the user's files."""
+        carried: set[str] = set()
+        while True:
+            packed = ray.put(packing.pack(recipe, carried))
+            with _worker_faults():
+                missing = set(ray.get([worker.load.remote(packed, shards, memory) for worker in self._workers]))
+            if missing <= {None}:
+                return
+            if lacking := missing & carried:
+                raise InputError(f"the model needs the package {min(lacking)}; install it on each of Ray's machines")
+            carried |= missing - {None}
+
+    def _hand_out(self, messages: list[Message]) -> None:
+        for index, worker in enumerate(self._workers):
+            if batch := [message for message in messages if message.metadata.dst_node_id % len(self._workers) == index]:
+                self._pending[worker.answer.remote(batch)] = [message.metadata.message_id for message in batch]
+
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        self._collect(timeout=0)
+        return super().pull_messages(message_ids)
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterable[Message]:
+        ids = self.push_messages(messages)
+        self._collect(timeout)
+        return super().pull_messages(ids)
+
+    def _collect(self, timeout: float | None) -> None:
+        if not self._pending:
+            return
+        ready, _ = ray.wait(list(self._pending), num_returns=len(self._pending), timeout=timeout)
+        for batch in ready:
+            with _worker_faults():
+                replies = ray.get(batch)
+            self._replies.update(zip(self._pending.pop(batch), replies, strict=True))
+
+
+@contextlib.contextmanager
+def _worker_faults() -> Iterator[None]:
+    try:
+        yield
+    except RayError as error:
+        raise RDQError(f"one of Ray's workers failed; if memory ran out, try fewer --workers. {error}") from None
+
+
+@contextlib.contextmanager
+def started_ray(address: str | None, workers: int | None, data_bytes: int) -> Iterator[int]:
+    """Join the cluster at `address`, or start a Ray of our own with room for `data_bytes`. Gives its free CPUs."""
     os.environ["RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO"] = "0"  # Else Ray prints a tip about it.
     options: dict[str, Any] = {"address": address}
     if address is None:
@@ -47,47 +106,24 @@ def _start_ray(task: Task, address: str | None, workers: int | None) -> None:
             "num_cpus": workers or min(_cores(), _MOST_DEFAULT_WORKERS),
             "num_gpus": 0,
             "include_dashboard": False,
-            "object_store_memory": _OBJECT_STORE_BYTES + 2 * task.shards.examples.images.nbytes,
+            "object_store_memory": _OBJECT_STORE_BYTES + 2 * data_bytes,
         }
     try:
-        ray.init(logging_level=logging.ERROR, runtime_env={"worker_process_setup_hook": quiet_flower}, **options)
+        ray.init(logging_level=logging.ERROR, **options)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise RDQError(f"cannot {f'join the Ray cluster at {address}' if address else 'start Ray'}: {error}") from None
-    if ray.cluster_resources().get("CPU", 0) < 1:
-        raise RDQError("the Ray cluster has no CPU for the clients")
+    try:
+        free = options.get("num_cpus") or int(ray.available_resources().get("CPU", 0))
+        if not free:  # Ray itself would wait for one without end.
+            raise RDQError("the Ray cluster has no free CPU for the clients")
+        yield free
+    except RDQError:
+        time.sleep(_LOG_SECONDS)  # The workers' last lines, which say why, reach us with a delay.
+        raise
+    finally:
+        if address is not None:
+            ray.shutdown()  # Frees the cluster's CPUs at once.
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _fetch(reference: "ray.ObjectRef[Shards]") -> Shards:
-    return ray.get(reference)
-
-
-def _skip_idle_nodes(grid: Any) -> None:
-    """Spare Flower the search for messages to nodes that have none.
-
-    It scans all pending messages once for each node, over and over, while it holds the lock that replies need.
-    That cost grows as nodes × messages. Which messages are delivered does not change.
-    """
-    state = getattr(grid, "state", None)
-    if state is None or not hasattr(state, "get_message_ins"):
-        return
-    push, search = grid.push_messages, state.get_message_ins
-    addressed: set[int] = set()
-
-    def push_messages(messages: Iterable[Message]) -> Iterable[str]:
-        messages = list(messages)
-        ids = push(messages)
-        addressed.update(message.metadata.dst_node_id for message in messages)
-        return ids
-
-    def get_message_ins(node_id: int, **options: Any) -> list[Message]:
-        if node_id not in addressed:
-            return []
-        addressed.discard(node_id)  # A node gets one message a round.
-        return search(node_id=node_id, **options)
-
-    grid.push_messages, state.get_message_ins, grid.pull_interval = push_messages, get_message_ins, _POLL_SECONDS

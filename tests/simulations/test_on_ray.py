@@ -1,4 +1,4 @@
-"""The real command, on Flower's Ray runtime."""
+"""The real command, and the Python call, on Ray."""
 
 import contextlib
 import json
@@ -14,9 +14,11 @@ import pytest
 import torch
 
 from fedrdq.accounting import account
+from fedrdq.cli import main
 from fedrdq.ledger import read_ledger
 from fedrdq.simulations import models
 from fedrdq.simulations.simulate import datasets, isolation
+from fedrdq.simulations.simulate.readout import Readout
 
 PATIENCE = 900
 MARK = "FEDRDQ_TEST_RUN"
@@ -108,10 +110,13 @@ def test_the_default_run_reaches_its_figures_and_stays_on_this_machine(start, tm
     sent = {name: sum(entry.operator[name] for entry in ledger.entries) for name in ledger.entries[0].operator}
     assert sent["replies"] == sent["cohort"]
     assert summary["bits_per_parameter"] == pytest.approx(8 * sent["payload_bytes"] / sent["replies"] / 9610)
+    assert summary["downlink_bits_per_parameter"] == pytest.approx(8 * sent["downlink_bytes"] / sent["cohort"] / 9610)
+    assert summary["downlink_bits_per_parameter"] < 8
 
     model = models.build("digits")
     model.load_state_dict(torch.load(folder / "model.pt"))
-    assert models.accuracy(model, datasets.load("digits").test) == summary["accuracy"]
+    assert Readout(10).score(model, datasets.load("digits").test) == summary["accuracy"]
+    assert main(["report", str(folder), "--model", str(folder / "model.pt")]) == 0
     assert "differential privacy" in (folder / "report.html").read_text()
     assert f"round 30/30, accuracy {summary['accuracy']:.3f}, ε " in command.log.read_text()
 
@@ -128,6 +133,49 @@ def test_a_signal_leaves_no_process_and_a_sound_ledger(start, tmp_path, number, 
     assert "Traceback" not in command.log.read_text()
     assert read_ledger(tmp_path / "out" / "ledger.jsonl").rounds >= 1
     assert not (tmp_path / "out" / "summary.json").exists()
+
+
+NOTEBOOK = """
+import json, numpy as np, pandas as pd, torch
+from torch import nn
+from fedrdq import simulations
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(0.1), nn.Linear(8, 2))
+
+    def forward(self, rows):
+        return self.layers(rows)
+
+rng = np.random.default_rng(0)
+visits = pd.DataFrame(rng.normal(size=(3000, 3)), columns=["a", "b", "c"])
+visits["ill"], visits["patient"] = visits.a > visits.b, rng.integers(500, size=3000)
+net = Net()
+before = net.layers[0].weight.clone()
+options = dict(rounds=6, epsilon=8, workers=1, name="<b>visits</b>", data_description="Made-up visits")
+result = simulations.run(visits, label="ill", client="patient", model=net, compare=True, **options)
+assert type(result.model) is Net and torch.equal(net.layers[0].weight, before)
+assert result.model(torch.tensor([[2.0, -2, 0], [-2, 2, 0]])).argmax(1).tolist() == [1, 0]
+assert result.comparison == json.loads((result.folder / "comparison-not-private.json").read_text())["runs"]
+"""
+
+
+def test_a_notebook_compares_its_own_table_and_model(tmp_path):
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    (folder,) = (tmp_path / "runs").iterdir()
+    ours, peer, clear, floor = json.loads((folder / "comparison-not-private.json").read_text())["runs"]
+    assert min(ours["accuracy"], peer["accuracy"], clear["accuracy"]) > 0.75 > floor["accuracy"]
+    assert [line["outside_guarantee"] for line in (ours, peer, clear, floor)] == [False, True, True, False]
+    assert 7.9 < peer["epsilon"] <= 8 and clear["epsilon"] is None
+    assert "float32 DP-FedAvg *" in done.stdout and "* Outside the guarantee" in done.stdout
+    assert (folder / "comparison-not-private.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads((folder / "preprocessing.json").read_text())
+    shared = "".join((folder / name).read_text() for name in ("report.html", "report.json", "ledger-shareable.jsonl"))
+    assert "Made-up visits" in shared and "held-out" in shared and "no privacy" not in shared
+    assert "<b>visits" not in (folder / "report.html").read_text()
+    assert main(["report", str(folder), "--model", str(folder / "model.pt")]) == 0
 
 
 def test_the_childs_refusal_is_the_commands(start):

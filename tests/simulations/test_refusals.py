@@ -1,13 +1,14 @@
 """Bad input is refused before Ray starts, and nothing of the user's is lost."""
 
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
 from fedrdq.cli import main
-from fedrdq.simulations.simulate import folders, isolation
+from fedrdq.simulations.simulate import driver, folders, isolation
 from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 
 
@@ -15,6 +16,8 @@ from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 def without_ray(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(isolation, "run_isolated", lambda job, own_ray: job())
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(driver, "quiet_flower", lambda: None)  # It would hide the log from later tests.
     monkeypatch.setitem(sys.modules, "fedrdq.simulations.simulate.runtime", None)
 
 
@@ -36,15 +39,28 @@ def without_ray(monkeypatch, tmp_path):
         ("--seed -1", "seed must be"),
         ("--lattice E9", "lattice must be"),
         ("--lattice Leech --block 32", "block"),
-        ("--shaping weibull", "noise_multiplier"),
-        ("--shaping weibull --noise-multiplier 1 --epsilon 3", "takes no epsilon"),
         ("--noise-multiplier 0.5 --epsilon 0.1", "one round would already exceed"),
         ("--split iid --alpha 1", "--alpha only applies"),
         ("--data-dir .", "--data-dir only applies"),
         ("--dataset fashion-mnist --data-dir .", "holds neither"),
         ("--unit record --cohort 5", "--cohort only applies"),
-        ("--unit record --batch-size 2000", "only 1,437 records"),
+        ("--unit record --batch-size 2000", "only about 1,400 records"),
         ("--unit record --clipping-quantile 0.5", "clipping_quantile"),
+        ("--sample-rate 0.1", "--sample-rate only applies"),
+        ("--label y", "--label only applies with --data"),
+        ("--data a.csv --dataset digits", "exclude each other"),
+        ("--data a.csv --label y --client id --alpha 1", "exclude each other"),
+        ("--data absent.csv --label y", "absent.csv"),
+        ("--dry-run --compare", "exclude each other"),
+        ("--downlink small", "--downlink must be"),
+        ("--model torch.nn", "MODULE:CALLABLE"),
+        ("--model absent.py:make", "absent.py does not exist"),
+        ("--model absent_package.nets:make", "No module named 'absent_package'"),
+        ("--model torch.nn:Linaer", "Did you mean 'Linear'"),
+        ("--model torch.nn:Conv2d", "either no argument, or two"),
+        ("--model torch.nn:Tanh", "must have parameters"),
+        ("--model os:getcwd", "returned str"),
+        (f"--name {'x' * 300}", "name"),
         ("--workers 0", "--workers must be"),
         ("--ray-address 127.0.0.1", "HOST:PORT"),
         ("--ray-address ray://127.0.0.1:1", "HOST:PORT"),
@@ -91,3 +107,16 @@ def test_defaults_follow_the_other_choices():
     assert SimulationSettings.resolve(alpha=0.1).split == "dirichlet"
     assert SimulationSettings.resolve(noise_multiplier=1.0).epsilon is None
     assert SimulationSettings.resolve(unit="record").cohort is None
+
+
+def test_help_needs_no_extra_and_a_run_names_the_missing_one():
+    script = """
+import sys
+from fedrdq.cli import main
+sys.modules.update(dict.fromkeys("torch ray psutil tqdm sklearn matplotlib opacus pandas pyarrow cloudpickle".split()))
+assert main(["simulate"]) == 2
+main(["simulate", "--help"])
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "--compare" in done.stdout
+    assert "'simulation' extra" in done.stderr

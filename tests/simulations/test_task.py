@@ -11,8 +11,10 @@ from fedrdq.errors import RDQError
 from fedrdq.simulations import models
 from fedrdq.simulations.simulate import clients, datasets
 from fedrdq.simulations.simulate.progress import ProgressBar
+from fedrdq.simulations.simulate.readout import Readout
 from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 from fedrdq.simulations.simulate.task import Task
+from fedrdq.simulations.simulate.virtual_nodes import VirtualNodes
 
 SMALL = {"clients": 12, "cohort": 12, "rounds": 2, "noise_multiplier": 0.5}
 
@@ -56,8 +58,8 @@ def test_an_image_is_prepared_without_a_look_at_the_others():
 @pytest.mark.parametrize("dataset", ["digits", "fashion-mnist"])
 def test_a_client_without_examples_keeps_the_weights(dataset):
     weights = models.weights(models.build(dataset, 5))
-    nothing = datasets.Examples(IMAGES[:0], LABELS[:0])
-    assert (clients.train_locally(SimulationSettings.resolve(dataset=dataset), weights, nothing, (0,)) == weights).all()
+    recipe = clients.Recipe(SimulationSettings.resolve(dataset=dataset), models.build(dataset), Readout(10), 0, True)
+    assert (clients.train_locally(recipe, weights, datasets.Examples(IMAGES[:0], LABELS[:0]), 0, 1) == weights).all()
 
 
 def test_a_seed_repeats_a_run_and_no_seed_does_not():
@@ -84,6 +86,26 @@ def test_the_channels_settings_reach_the_rounds(choices):
     assert task.plan.to_dict().items() >= choices.items()
     assert task.traffic.payloads == 24
     assert task.traffic.bits_per_parameter(9610) == 8 * sum(r.payload_bytes for r in rounds) / (24 * 9610)
+    assert task.traffic.downlink_bits_per_parameter(9610) == 8 * sum(r.downlink_bytes for r in rounds) / (24 * 9610)
+
+
+def test_the_rounded_downlink_is_the_default_and_what_nodes_keep_changes_only_its_size():
+    choices = {"rounds": 8, "seed": 1, "clients": 4, "cohort": 4, "noise_multiplier": 0.1}
+    keeping, forgetting, exact = (trained(**choices | more) for more in ({}, {"node_memory": 0}, {"downlink": "exact"}))
+    assert keeping.traffic.downlink_bytes < forgetting.traffic.downlink_bytes < exact.traffic.downlink_bytes / 3
+    assert exact.traffic.downlink_bits_per_parameter(9610) > 32
+    assert (models.weights(keeping.model) == models.weights(forgetting.model)).all()
+
+
+def test_nodes_beyond_the_memory_lose_their_state_and_recover():
+    whole = trained(rounds=4, seed=1)
+    task = Task(whole.settings)
+    grid, kept = VirtualNodes(clients.client_app(task.recipe, task.shards), 12, memory=20_000), []
+    task.train(grid, on_round=lambda summary: kept.append(grid.kept_bytes))
+    assert 0 < min(kept) <= max(kept) <= 20_000
+    assert task.traffic.payloads == 48
+    assert task.traffic.downlink_bytes > whole.traffic.downlink_bytes
+    assert (models.weights(task.model) == models.weights(whole.model)).all()
 
 
 def test_adaptive_clipping_moves_the_bound():
@@ -99,8 +121,8 @@ def test_the_budget_ends_a_run_early():
 def test_silos_learn_record_by_record():
     task = Task(SimulationSettings.resolve(unit="record", clients=4, rounds=12, seed=1))
     task.train(task.local_grid())
-    assert (task.plan.unit, task.plan.slots, task.plan.sample_rate) == ("record", 4, 256 / 1437)
-    assert task.accuracy() > 0.75
+    assert (task.plan.unit, task.plan.slots, task.plan.sample_rate) == ("record", 4, 256 / 1400)
+    assert task.score() > 0.75
 
 
 def test_the_convolutional_model_trains_from_idx_files(tmp_path):

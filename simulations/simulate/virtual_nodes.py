@@ -1,0 +1,59 @@
+"""Many virtual nodes in one process, within a bound on what they keep between rounds."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from flwr.app import Context, Message, RecordDict
+
+from fedrdq.strategies.local import LocalGrid
+from fedrdq.strategies.protocol.flower_internals import set_message_id
+
+_FIRST_NODE = 100
+
+
+class VirtualNodes(LocalGrid):
+    """A LocalGrid that holds nothing for a node without state.
+
+    Beyond `memory` bytes, the node that was idle for longest loses its state, as it would by a restart.
+    """
+
+    def __init__(self, client_app: Callable[[Message, Context], Message], nodes: int, memory: int) -> None:
+        super().__init__(client_app, 0)
+        self.node_ids = list(range(_FIRST_NODE, _FIRST_NODE + nodes))
+        self.kept_bytes = 0
+        self._memory = memory
+        self._kept: OrderedDict[int, tuple[RecordDict, int]] = OrderedDict()
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        known = [
+            message for message in messages if 0 <= message.metadata.dst_node_id - _FIRST_NODE < len(self.node_ids)
+        ]
+        for message in known:
+            set_message_id(message, next(self._message_ids))
+        self._hand_out(known)
+        return [message.metadata.message_id for message in known]
+
+    def _hand_out(self, messages: list[Message]) -> None:
+        self._replies.update((message.metadata.message_id, self.deliver(message)) for message in messages)
+
+    def deliver(self, message: Message) -> Message:
+        node = message.metadata.dst_node_id
+        state, size = self._kept.pop(node, (RecordDict(), 0))
+        self.kept_bytes -= size
+        config: dict[str, Any] = {"partition-id": node - _FIRST_NODE, "num-partitions": len(self.node_ids)}
+        if not self._memory:
+            config["rdq-keep-model"] = False
+        context = self._contexts[node] = Context(self.run.run_id, node, config, state, {})
+        try:
+            return super().deliver(message)
+        finally:
+            del self._contexts[node]
+            self._keep(node, context.state)
+
+    def _keep(self, node: int, state: RecordDict) -> None:
+        if size := sum(record.count_bytes() for record in state.values()):
+            self._kept[node] = state, size
+            self.kept_bytes += size
+        while self.kept_bytes > self._memory:
+            self.kept_bytes -= self._kept.popitem(last=False)[1][1]
