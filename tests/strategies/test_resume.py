@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flwr.app import ConfigRecord
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy import FedAvgM
 from support.flower import (
@@ -26,7 +27,7 @@ from support.flower import (
     zeros,
 )
 
-from fedrdq.errors import LedgerError, SettingsError
+from fedrdq.errors import LedgerError, RDQError, SettingsError
 from fedrdq.ledger import LEDGER_NAME, read_ledger
 from fedrdq.strategies.server.checkpoint import CHECKPOINT_NAME, read_checkpoint
 
@@ -209,3 +210,48 @@ def test_seats_outlast_a_restart(tmp_path):
     del grid.node_ids[0]
     train(grid, 2, run_dir=tmp_path)
     assert [message.metadata.dst_node_id for message in grid.sent[0]] == [101, 102, 103]
+
+
+@pytest.mark.parametrize("others", [[102, 103], [104, 105]], ids=["turned away before", "never seen"])
+def test_no_other_node_gets_the_seat_of_a_member_that_is_away(others, tmp_path):
+    train(TamperingGrid(nodes=4), run_dir=tmp_path, population=2)
+    grid = TamperingGrid(nodes=6)
+    grid.node_ids = others
+    with pytest.raises(RDQError, match="only 0 of the 2 members"):
+        train(grid, 2, run_dir=tmp_path, population=2)
+    assert (grid.sent, charged(tmp_path)) == ([], 1)
+
+    polls = iter([others] * 3)
+    grid.get_node_ids = lambda: next(polls, [*others, 100, 101])
+    train(grid, 2, run_dir=tmp_path, population=2, connect_timeout=30)
+    assert [message.metadata.dst_node_id for message in grid.sent[0]] == [100, 101]
+
+
+def test_seats_are_given_anew_when_the_old_ids_are_gone(tmp_path, monkeypatch):
+    train(run_dir=tmp_path)
+    monkeypatch.setattr("fedrdq.strategies.local._FIRST_NODE_ID", 200)
+    assert [summary.replies for summary in train(rounds=2, run_dir=tmp_path)[1]] == [4]
+
+
+class Decaying(flower.FedAvg):
+    def configure_train(self, server_round, arrays, config, grid):
+        config["lr"] *= 0.5
+        config["tokens"].append(bytes([server_round]))
+        config.pop("warm-up", None)
+        return super().configure_train(server_round, arrays, config, grid)
+
+
+def test_a_schedule_in_the_train_config_survives_every_resume(tmp_path):
+    for rounds in (1, 2, 4):
+        config, grid = ConfigRecord({"lr": 1.0, "tokens": [], "warm-up": True, "epochs": rounds}), TamperingGrid()
+        make_strategy(Decaying(), run_dir=tmp_path).start(grid, zeros(), rounds, train_config=config)
+    expected = {"lr": 1 / 16, "tokens": [b"\1", b"\2", b"\3", b"\4"], "epochs": 4, "server-round": 4}
+    assert dict(grid.sent[-1][0].content["config"]) == expected
+
+
+def test_a_folder_of_the_first_release_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parent.parent / "golden" / "run-v1", tmp_path, dirs_exist_ok=True)
+    resumed, summaries = train(rounds=3, wrapped=FedAvgM(server_momentum=0.9), run_dir=tmp_path, seed=0)
+    whole, _ = train(rounds=3, wrapped=FedAvgM(server_momentum=0.9), seed=0)
+    assert ([summary.round for summary in summaries], charged(tmp_path)) == ([3], 3)
+    np.testing.assert_allclose(weights(resumed), weights(whole), atol=1e-3)

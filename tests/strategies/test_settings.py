@@ -1,12 +1,15 @@
 """Settings as users type them."""
 
+import dataclasses
+import inspect
+
 import pytest
 from flwr.serverapp.strategy import FedAvg
-from support.flower import TamperingGrid, make_strategy, zeros
+from support.flower import TamperingGrid, make_strategy, notices_of, train, zeros
 
 from fedrdq.errors import SettingsError
 from fedrdq.strategies import RDQStrategy
-from fedrdq.strategies.server.strategy_settings import read_run_config
+from fedrdq.strategies.server.strategy_settings import StrategySettings, read_run_config
 
 APP_KEYS = {"num-server-rounds": 3, "lr": 0.1, "batch-size": 32, "local-epochs": 1, "fraction-train": 0.5, "beta": 1}
 
@@ -124,3 +127,46 @@ def test_before_start_there_is_no_plan_and_no_claim_about_a_folder(tmp_path):
         _ = strategy.plan
     with pytest.raises(SettingsError, match="before start"):
         strategy.guarantee()
+
+
+def test_a_population_that_toml_has_read_as_a_decimal_is_refused():
+    with pytest.raises(SettingsError, match=r"3\.000, which is ambiguous"):
+        read_run_config({"population": 3.000}, ())
+    assert read_run_config({"population": 3e3, "expected-batch": "1,000"}, ()) == {
+        "population": 3000,
+        "expected_batch": 1000,
+    }
+
+
+@pytest.mark.parametrize(
+    "key",
+    """privacy-budget dp dp.eps DP_Sigma noise noiseScale noise_mult max-grad-norm l2_norm_clip clip C_clip δ ε σ
+    sampling-probability client-sample-rate privacy.unit dpSeed min-sigma use-dp num-colluders sensitivity
+    total-population rqd-block clipping-threshold algorithm.privacy.delta""".split(),  # noqa: SIM905
+)
+def test_no_key_that_looks_like_a_privacy_setting_is_silently_ignored(key, caplog):
+    try:
+        read_run_config({key: 1}, ())
+        said = " ".join(notices_of(caplog))
+    except SettingsError as error:
+        said = str(error)
+    assert repr(key) in said
+    caplog.clear()
+    assert (read_run_config({key: 1}, [key]), notices_of(caplog)) == ({}, [])
+
+
+def test_the_apps_ordinary_keys_get_no_warning(caplog):
+    ours_with_a_prefix = {"name": "a", "data": "b", "data-dir": "c", "tied": True, "seed": 1}
+    assert read_run_config(APP_KEYS | ours_with_a_prefix | {"steps": 1, "dropout": 0.1, "depth": 2}, ()) == {}
+    assert notices_of(caplog) == []
+    assert read_run_config({"fedrdq.epsilon": 3, "rdq:name": "a"}, ()) == {"epsilon": 3, "name": "a"}
+
+
+def test_a_runs_setting_in_a_nodes_config_gets_a_warning(caplog):
+    train(TamperingGrid(node_config={"epsilon": 0.5}))
+    assert sum("'epsilon' looks like a privacy setting" in line for line in notices_of(caplog)) == 1
+
+
+def test_editors_see_every_keyword():
+    keywords = set(inspect.signature(RDQStrategy).parameters) - {"strategy", "on_round", "misspelt"}
+    assert keywords == {field.name for field in dataclasses.fields(StrategySettings)}
