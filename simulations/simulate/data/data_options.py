@@ -10,6 +10,7 @@ HELD_OUT = 0.2
 _CHOICES = {
     "unit": ("client", "record"),
     "task": ("classification", "regression"),
+    "inputs": ("scaled", "stored"),
     "dates": ("day-first", "month-first"),
 }
 
@@ -29,6 +30,7 @@ class DataOptions:
     decimal: str | None = None
     dates: str | None = None
     held_out: float | None = None
+    inputs: str | None = None
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in vars(self).items() if value is not None}

@@ -8,8 +8,6 @@ import itertools
 import re
 from collections.abc import Iterator
 
-import charset_normalizer
-
 from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import sheets, size_limits
 from fedrdq.simulations.simulate.data.table import Table
@@ -31,8 +29,6 @@ _NOT_WESTERN = re.compile(
 def read_delimited(content: bytes, anchor: str, encoding: str | None) -> Table:
     """The table whose header names the column `anchor`. The header alone decides on the delimiter."""
     content, notices = _as_utf8(content, encoding)
-    if b"\0" in content:
-        raise InputError("it is not CSV, TSV, Parquet, xlsx or npz. If it is text, name its encoding with --encoding")
     size_limits.check_shape(max(content.count(b"\n"), content.count(b"\r")) - sheets.HEADER_LINES)
     declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*[\r\n]', content, re.IGNORECASE)
     tops = {delimiter: _top(content, delimiter) for delimiter in (declared[1].decode() if declared else _DELIMITERS)}
@@ -79,25 +75,26 @@ def _rows(content: bytes, delimiter: str, skip: int) -> Iterator[sheets.Row]:
 def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """Unmarked text is UTF-8 or else Western, never a guess among code pages that a private row could tip."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if marked is None and content[:64].count(0) > 16:
+    if marked is None and content[:64].count(0) > len(content[:64]) / 4:
         marked = "utf-16-be" if content[:64:2].count(0) > content[1:64:2].count(0) else "utf-16-le"
     chosen, notices = encoding or marked or "utf-8", []
     try:
         text = content.decode(chosen)
     except UnicodeError as error:
         at = getattr(error, "start", 0)
-        if not (encoding or marked) and b"\0" in content:
-            return content, []
+        if not (encoding or marked) and b"\0" in content[:1024]:
+            raise InputError("it is not CSV, TSV, Parquet, xlsx or npz. If it is text, give its --encoding") from None
         before = content[:at].decode(chosen, "replace")
         line = 1 + max(before.count("\n"), before.count("\r"))
         word = content[max(at - 10, 0) : at + 10]
         if encoding or marked or _NOT_WESTERN.search(content):
-            likely = charset_normalizer.from_bytes(content[:_TOP_BYTES]).best()
-            hint = f", which may be {likely.encoding}" if likely else ""
-            raise InputError(f"line {line} is not {chosen}, at {word!r}. Give --encoding{hint}") from None
+            raise InputError(
+                f"line {line} is not {chosen}, at {word!r}. Mend that line, or give the file's --encoding, "
+                "such as cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), gbk, cp932 or cp949"
+            ) from None
         text = content.decode("cp1252")
         notices.append(
             f"The file is not UTF-8, so it is read as cp1252: line {line} has {word.decode('cp1252')!r}. "
             "If that is misspelt, give --encoding."
         )
-    return text.replace("\ufeff", "").removesuffix("\x1a").encode(errors="replace"), notices
+    return text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a").encode(errors="replace"), notices

@@ -1,42 +1,30 @@
 """How each column becomes a model's inputs. A feature is a dict of JSON, fitted to the held-out part alone."""
 
-import math
 import re
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import size_limits, spellings
+from fedrdq.simulations.simulate.data.array_inputs import standardize
 from fedrdq.simulations.simulate.data.held_out import HeldOut
-from fedrdq.simulations.simulate.data.table import Cells, Table
+from fedrdq.simulations.simulate.data.table import Table
 
 Feature = dict[str, Any]
 
 MOSTLY = 0.9
 FEW = 20
-_DEVIATIONS = 5.0
 _CATEGORIES, _NAMED_CATEGORIES = 100, 2_000
-_CHUNK_NUMBERS = 2**22
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d ?((?:[^\W\d_]|[°/]){1,8})")
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|uuid|zip|postcode|rownames?)|^index|^unnamed: \d+)$|[a-z](Id|ID)$")
 
 
 def fit(public: HeldOut, name: str, categorical: bool) -> Feature | str:
     """The column's feature, or the reason why it has none."""
-    if name in public.arrays:
-        return _fit_array(name, public.arrays[name])
     values, codes = public.cells[name]
-    if not categorical and not _IDENTIFIER.search(name):
-        for kind in ("number", "truth", "date"):
-            feature: Feature = {"column": name, "kind": kind, "decimal": ".", "dates": "day-first"}
-            parsed = parse(values, feature)
-            share = public.share(name, parsed)
-            if share >= MOSTLY or (share >= 0.5 and np.isfinite(parsed).sum() > FEW):
-                if kind == "date":
-                    feature = {"column": name, "kind": kind, "dates": public.date_order(name)}
-                else:
-                    feature = {"column": name, "kind": kind, "decimal": public.decimal_mark(name)}
-                return _fit_scale(feature, parse(values, feature)[codes])
+    if not categorical and not _IDENTIFIER.search(name) and (feature := _quantity(public, name)):
+        return _fit_scale(feature, parse(values, feature)[codes])
     tally = public.tally(name)
     if not categorical and len(tally) > max(FEW, tally.total() / 2):
         return "an identifier or free text"
@@ -46,11 +34,27 @@ def fit(public: HeldOut, name: str, categorical: bool) -> Feature | str:
     return {"column": name, "kind": "category", "categories": sorted(commonest)}
 
 
-def parse(values: Any, feature: Feature) -> np.ndarray:
+def _quantity(public: HeldOut, name: str) -> Feature | None:
+    """How to read a column that is mostly numbers, truths or dates."""
+    values = public.cells[name].values
+    units = {found[1] for value in values[:1000].to_pylist() if (found := _WITH_UNIT.fullmatch(value))}
+    unit = units.pop() if len(units) == 1 else ""
+    for kind in ("number", "truth", "date"):
+        feature: Feature = {"column": name, "kind": kind}
+        parsed = parse(values, feature | {"decimal": ".", "unit": unit, "dates": "day-first"})
+        share = public.share(name, parsed)
+        if share >= MOSTLY or (share >= 0.5 and np.isfinite(parsed).sum() > FEW):
+            if kind == "date":
+                return feature | {"dates": public.date_order(name)}
+            return feature | {"decimal": public.decimal_mark(name, unit), "unit": unit}
+    return None
+
+
+def parse(values: pa.Array, feature: Feature) -> np.ndarray:
     """The values of a column of numbers, truths or dates, with NaN for those that are none."""
     if feature["kind"] == "date":
         return spellings.days(values, feature["dates"])
-    parsed = spellings.numbers(values, feature["decimal"])
+    parsed = spellings.numbers(spellings.without_unit(values, feature["unit"]), feature["decimal"])
     return np.where(np.isnan(parsed), spellings.truths(values), parsed) if feature["kind"] == "truth" else parsed
 
 
@@ -72,28 +76,13 @@ def _fit_scale(feature: Feature, column: np.ndarray) -> Feature | str:
     return feature | {"mean": float(known.mean()), "scale": scale or 1.0, "missing": gaps}
 
 
-def _fit_array(name: str, array: np.ndarray) -> Feature:
-    """Each entry of a vector has its own scale. Images and the like have one, so that they keep their look."""
-    axis, shape = 0 if array.ndim == 2 else None, list(array.shape[1:])
-    known = np.abs(array, dtype=np.float64) < 1e100
-    count = np.maximum(known.sum(axis), 1)
-    mean = np.sum(array, axis, np.float64, where=known) / count
-    scale = np.sqrt(np.square(np.where(known, array - mean, 0)).sum(axis) / count)
-    scale = np.where(scale > 1e-9 * np.abs(mean), scale, 1.0)
-    return {"column": name, "kind": "array", "shape": shape, "mean": mean.tolist(), "scale": scale.tolist()}
-
-
 def encode(table: Table, features: list[Feature], rows: np.ndarray) -> np.ndarray:
     """The inputs for these rows. Each depends on its own row and on `features` alone, and lies within ±5."""
-    if features[0]["kind"] == "array":
-        return _encode_array(table, features[0], rows)
     widths = [len(feature["categories"]) if "categories" in feature else 1 + feature["missing"] for feature in features]
     size_limits.check_inputs(len(rows), sum(widths))
     inputs = np.zeros((len(rows), sum(widths)), np.float32)
     for feature, start in zip(features, np.cumsum([0, *widths]), strict=False):
-        cells = table.columns[table.find(feature["column"], "an input")]
-        if not isinstance(cells, Cells):
-            raise InputError(f"{feature['column']!r} must hold one value for each row")
+        cells = table.cells(table.find(feature["column"], "an input"))
         codes = cells.codes[rows]
         if feature["kind"] == "category":
             found = spellings.positions(spellings.keys(cells.values), feature["categories"])[codes]
@@ -110,22 +99,4 @@ def encode(table: Table, features: list[Feature], rows: np.ndarray) -> np.ndarra
                 f"{len(odd):,} cell(s) of {feature['column']!r} are no {feature['kind']} and count as empty, "
                 f"such as {cells.values[cells.codes[odd[0]]].as_py()[:60]!r} in {table.place(odd[0])}."
             )
-    return inputs
-
-
-def standardize(numbers: np.ndarray, feature: Feature) -> np.ndarray:
-    """What is missing takes the mean."""
-    with np.errstate(over="ignore"):
-        scaled = (numbers - np.asarray(feature["mean"])) / np.asarray(feature["scale"])
-    return np.nan_to_num(scaled, copy=False).clip(-_DEVIATIONS, _DEVIATIONS)
-
-
-def _encode_array(table: Table, feature: Feature, rows: np.ndarray) -> np.ndarray:
-    array, shape = table.columns[table.find(feature["column"], "the input")], tuple(feature["shape"])
-    if not isinstance(array, np.ndarray) or array.shape[1:] != shape:
-        raise InputError(f"each row of {feature['column']!r} must have the shape {shape}")
-    inputs = np.empty((len(rows), *shape), np.float32)
-    step = max(_CHUNK_NUMBERS // math.prod(shape), 1)
-    for start in range(0, len(rows), step):
-        inputs[start : start + step] = standardize(array[rows[start : start + step]], feature)
     return inputs

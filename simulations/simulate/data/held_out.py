@@ -31,18 +31,19 @@ class HeldOut:
         row = int(among[codes].argmax())
         return f"{self._place(row)} has {values[codes[row]].as_py()[:60]!r} in {name!r}"
 
-    def decimal_mark(self, name: str) -> str:
+    def decimal_mark(self, name: str, unit: str = "") -> str:
         """The mark that the column proves, or else the other columns."""
         if self._options.decimal is not None:
             return self._options.decimal
-        own, unclear = self._marks[name]
-        for marks in (own, set().union(*(marks for marks, _ in self._marks.values()))):
-            if len(marks) == 1:
-                return next(iter(marks))
+        values = spellings.without_unit(self.cells[name].values, unit)
+        own, unclear = spellings.decimal_marks(values)
+        marks = own if len(own) == 1 else self._marks
+        if len(marks) == 1:
+            return next(iter(marks))
         if not self._semicolons:  # A point then means what it usually does.
-            unclear = unclear & spellings.matches(self.cells[name].values[:_EVIDENCE_VALUES], ",")
+            unclear &= spellings.matches(values, ",")
         if unclear.any():
-            where = self.quote(name, np.pad(unclear, (0, len(self.cells[name].values) - len(unclear))))
+            where = self.quote(name, unclear)
             raise InputError(f"{where}, whose mark may part decimals or thousands. Give --decimal . or --decimal ,")
         return "," if self._semicolons else "."
 
@@ -87,5 +88,6 @@ class HeldOut:
         return float(np.isfinite(parsed)[codes].sum() / max(filled.sum(), 1))
 
     @functools.cached_property
-    def _marks(self) -> dict[str, tuple[set[str], np.ndarray]]:
-        return {name: spellings.decimal_marks(cells.values[:_EVIDENCE_VALUES]) for name, cells in self.cells.items()}
+    def _marks(self) -> set[str]:
+        proofs = (spellings.decimal_marks(cells.values[:_EVIDENCE_VALUES])[0] for cells in self.cells.values())
+        return set().union(*proofs)

@@ -4,13 +4,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "\\n", "#n/a", "#value!", "#div/0!", "#ref!", "#num!")
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#name?",
+    "nan",
+    "nat",
+    "<na>",
+    "null",
+    "\\n",
+    "#n/a",
+    "#value!",
+    "#div/0!",
+    "#ref!",
+    "#num!",
+)
 _NO_VALUE = (*MISSING, "?", ".", "-", "--", "–", "—")
 _NO_NUMBER = (*_NO_VALUE, "none", "nil", "missing", "unknown", "inf", "-inf")  # In text, these are categories.
 _TRUE, _FALSE = ("true", "yes", "y", "t", "wahr", "vrai"), ("false", "no", "n", "f", "falsch", "faux")
 _LARGEST = 1e100  # Squares stay finite.
 
-_GAP = r" \x{a0}\x{202f}\x{2009}'’"
+_GAP = " '’"
 _EXPONENT = r"([eE][+-]?\d+)?"
 _PLAIN = rf"^-?\d+(\.\d+)?{_EXPONENT}$"
 _NUMBER = {
@@ -36,9 +52,9 @@ def positions(values: pa.Array, among: list[str] | tuple[str, ...]) -> np.ndarra
 
 
 def keys(values: pa.Array) -> pa.Array:
-    """The form in which categories, classes and clients are compared: without case, spacing or a trailing ".0"."""
+    """The form in which categories, classes and clients are compared: without case, spacing or a last "." or ".0"."""
     folded = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(values, "NFKC")), r"\s+", " ")
-    return pc.replace_substring_regex(folded, r"^(-?\d+)[.,]00?$", r"\1")
+    return pc.replace_substring_regex(folded, r"^(-?\d+)[.,]00?$|(\pL{2})\.$", r"\1\2")
 
 
 def missing(values: pa.Array, *, of_numbers: bool = False) -> np.ndarray:
@@ -75,11 +91,14 @@ def decimal_marks(values: pa.Array) -> tuple[set[str], np.ndarray]:
     return proved, point & comma & matches(text, "[.,]")
 
 
+def without_unit(values: pa.Array, unit: str) -> pa.Array:
+    return pc.replace_substring_regex(values, rf"(?i)\s*\Q{unit}\E$", "") if unit else values
+
+
 def _bare(values: pa.Array) -> pa.Array:
     """Without currency, per cent or a spreadsheet's guard for text, and with a plain minus in front."""
-    text = pc.replace_substring_regex(
-        values, r"""^['=]|"|[\s\x{a0}\x{202f}]*(\p{Sc}|%|EUR|USD|GBP|CHF)[\s\x{a0}]*""", ""
-    )
+    text = pc.utf8_normalize(values, "NFKC")  # Full-width digits, and all kinds of spaces.
+    text = pc.replace_substring_regex(text, r"""^['=]|"|\s*(\p{Sc}|%|EUR|USD|GBP|CHF)\s*""", "")
     return pc.replace_substring_regex(text, r"^(?:[−–](.+)|\((.+)\)|(.+)-)$", r"-\1\2\3")
 
 

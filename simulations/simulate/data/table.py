@@ -71,6 +71,12 @@ class Table:
             raise no_column(name, role, list(self.columns))
         return found[0]
 
+    def cells(self, name: str) -> Cells:
+        column = self.columns[name]
+        if not isinstance(column, Cells):
+            raise InputError(f"{name!r} must hold one value for each row, but has the shape {column.shape}")
+        return column
+
     def find_all(self, names: Iterable[str], role: str) -> set[str]:
         """As `find`, where a name that is no column's may be a list with commas."""
         known = set(map(name_key, self.columns))

@@ -13,7 +13,10 @@ from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import size_limits
 from fedrdq.simulations.simulate.data.table import Cells, Table, as_text, distinct_names, listed
 
-_PART = re.compile(r"(?:^|[-_ ])(train|test|val)(?:ing|id|idation)?(?:$|[-_ ])|(?<=^[xy])(train|test|val)$", re.I)
+_PART = re.compile(
+    r"(?:^|[-_ ])(train|test|val)(?:ing|id|idation)?(?:$|[-_ ])|((?<=^[xy])(?:train|test|val)$|^(?:train|test|val)(?=[xy]$))",
+    re.I,
+)
 
 
 def read_parquet(file: IO[bytes]) -> Table:
