@@ -44,7 +44,7 @@ class Broadcast:
         return self._send(grid, messages, timeout)
 
     def _send(self, grid: Grid, messages: Sequence[Message], timeout: float | None) -> Iterable[Message]:
-        self.sent_bytes += sum(_size(key) + _size(record) for m in messages for key, record in m.content.items())
+        self.sent_bytes += content_bytes(messages)
         return grid.send_and_receive(messages, timeout=timeout) if messages else []
 
 
@@ -133,6 +133,11 @@ class RoundedBroadcast(Broadcast):
         if sent is not None and isinstance(record, ConfigRecord) and KEPT not in record:
             self._held[sent.metadata.dst_node_id] = self._round
         return reply
+
+
+def content_bytes(messages: Iterable[Message]) -> int:
+    """The bytes in the messages' records, without Flower's framing."""
+    return sum(_size(message.content) for message in messages)
 
 
 def _answered(reply: Message, waiting: dict[int, Message]) -> Message | None:

@@ -7,11 +7,11 @@ first round on. It depends on the settings and the released models alone.
 import math
 
 import numpy as np
-from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedYogi
 
 from fedrdq.accounting import RoundPlan
 from fedrdq.strategies.protocol import arrays
 from fedrdq.strategies.protocol.layout import Arrays
+from fedrdq.strategies.server.wrapped import Wrapped
 
 # The rounding's standard deviation is this share of the whole run's noise, but within these multiples of one
 # round's. Less would cost a short run bits and gain nothing. More would harm a long one, whose training keeps undoing
@@ -26,9 +26,9 @@ _WATCHED = 4096
 class RoundingStep:
     """The step of each round in turn."""
 
-    def __init__(self, optimizer: FedAvg, rounds: int, expected: float) -> None:
+    def __init__(self, wrapped: Wrapped, rounds: int, expected: float) -> None:
         """`rounds` is the run's length, and `expected` the public number that the noisy sum is divided by."""
-        self._optimizer, self._rounds, self._expected = optimizer, max(1, rounds), expected
+        self._wrapped, self._rounds, self._expected = wrapped, max(1, rounds), expected
         self._step = 0.0
         self._watched: np.ndarray | None = None
 
@@ -47,15 +47,17 @@ class RoundingStep:
 
     def _response(self, largest_mean: float) -> tuple[float, float]:
         """The optimizer as a learning rate with momentum. `largest_mean` bounds the noisy mean's root mean square."""
-        optimizer = self._optimizer
-        if isinstance(optimizer, FedAvgM):
+        optimizer, kind = self._wrapped.strategy, self._wrapped.kind.__name__  # Both of Flower's APIs use these names.
+        if kind == "FedAvgM":
             return abs(optimizer.server_learning_rate), _in_range(optimizer.server_momentum)
-        if not isinstance(optimizer, FedAdam | FedYogi | FedAdagrad):
+        if kind not in ("FedAdam", "FedYogi", "FedAdagrad"):
             return 1.0, 0.0
-        if isinstance(optimizer, FedAdagrad):  # Its steps shrink, and the last are the ones not to be drowned.
+        if kind == "FedAdagrad":  # Its steps shrink, and the last are the ones not to be drowned.
             largest_mean *= math.sqrt(self._rounds)
-        momentum = _in_range(optimizer.beta_1)
-        return abs(optimizer.eta) * (1 - momentum) / (largest_mean + abs(optimizer.tau)), momentum
+        tau, momentum = abs(optimizer.tau), _in_range(optimizer.beta_1)
+        if kind == "FedAdam":  # Flower's correction for bias enlarges τ. This is for the run's middle.
+            tau /= math.sqrt(1 - _in_range(optimizer.beta_2) ** (self._rounds / 2))
+        return abs(optimizer.eta) * (1 - momentum) / (largest_mean + tau), momentum
 
     def _last_move(self, model: Arrays, parameters: int) -> float:
         """The standard deviation of a weight's move since the last call, from an even sample; 0 at the first."""

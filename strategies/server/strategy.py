@@ -16,6 +16,7 @@ from fedrdq.ledger.framing import MAX_ROUNDS
 from fedrdq.strategies.protocol.flower_internals import older_strategies
 from fedrdq.strategies.protocol.logs import logger
 from fedrdq.strategies.server import notices, planning
+from fedrdq.strategies.server.broadcast import content_bytes
 from fedrdq.strategies.server.message_strategy import MessageStrategy
 from fedrdq.strategies.server.older_strategy import OlderStrategy
 from fedrdq.strategies.server.store import Store
@@ -179,7 +180,8 @@ class RDQStrategy(Strategy):
                 plan, turnout = training.run_round(timeout)
                 self._plan = training.plan
                 if settings.federated_evaluation:
-                    self._evaluate_on_clients(training, grid, evaluate_config, timeout, result)
+                    sent_bytes = self._evaluate_on_clients(training, grid, evaluate_config, timeout, result)
+                    turnout.downlink_bytes += sent_bytes
                 metrics = self._evaluate_on_server(training, evaluate_fn, result)
                 self._store.annotate(public=metrics, operator=asdict(turnout))
                 if self._on_round is not None:
@@ -228,13 +230,16 @@ class RDQStrategy(Strategy):
 
     def _evaluate_on_clients(
         self, training: Training, grid: Grid, config: ConfigRecord, timeout: float | None, result: Result
-    ) -> None:
+    ) -> int:
+        """Returns the bytes that it sent down."""
         nodes = training.attendance.roster.connected(grid)
         messages = self._wrapped.evaluate_messages(training.round, training.model.to_record(), config, nodes, timeout)
+        sent_bytes = content_bytes(messages)
         replies = grid.send_and_receive(messages, timeout=timeout) if messages else []
         metrics = self._wrapped.aggregate_evaluation(training.round, replies)
         if metrics is not None:
             result.evaluate_metrics_clientapp[training.round] = metrics
+        return sent_bytes
 
 
 def _wrap(strategy: object) -> Wrapped:

@@ -63,7 +63,7 @@ class Training:
         if state and state.adaptive_bound and settings.clipping_quantile:
             self.plan = dataclasses.replace(self.plan, clipping_norm=state.adaptive_bound)
         self.last_round = self.round + self._affordable(max(0, rounds - self.round))
-        steps = RoundingStep(wrapped.strategy, self.last_round, planning.divisor(settings, self.plan))
+        steps = RoundingStep(wrapped, self.last_round, planning.divisor(settings, self.plan))
         self._broadcast = RoundedBroadcast(self.model, steps) if settings.downlink == "rounded" else Broadcast()
         self._template: Message | None = None
 
