@@ -2,6 +2,14 @@ import logging
 
 import pytest
 
+from fedrdq.channel import Channel, compile_ahead
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compiled():
+    """On a cold cache, the notice that says so would be among the first test's warnings."""
+    compile_ahead(Channel())
+
 
 @pytest.fixture(autouse=True)
 def only_warnings(caplog):

@@ -7,13 +7,15 @@ import tracemalloc
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 from support.downlinks import WatchedGrid, bfloat16, coded, numbers, pretrained, run_rounded
 from support.flower import FIRST, QUIET, TamperingGrid, make_strategy, train, weights
 
 from fedrdq.errors import SettingsError
-from fedrdq.strategies import RDQStrategy
-from fedrdq.strategies.protocol.rounded_format import decode_model
+from fedrdq.strategies import RDQStrategy, rdq_mod
+from fedrdq.strategies.protocol.rounded_format import decode_model, is_difference
 from fedrdq.strategies.server import broadcast
 
 
@@ -152,9 +154,7 @@ def test_the_run_config_sets_the_downlink():
 
 def test_silos_take_their_gradients_at_the_rounded_model():
     torch = pytest.importorskip("torch")
-    from flwr.clientapp import ClientApp
-
-    from fedrdq.strategies import rdq_mod, records
+    from fedrdq.strategies import records
 
     torch.manual_seed(0)
     app, net, inputs = ClientApp(mods=[rdq_mod]), torch.nn.Linear(8, 2), torch.randn(16, 8)
@@ -168,3 +168,26 @@ def test_silos_take_their_gradients_at_the_rounded_model():
     trained.load_state_dict(result.arrays.to_torch_state_dict())
     assert [summary.replies for summary in summaries] == [2] * 8
     assert (trained(inputs).argmax(1) == dataset.tensors[1]).float().mean() > 0.9
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+def test_tied_arrays_arrive_equal_and_travel_once(dtype):
+    array = Array(pretrained()["w"].numpy().astype(dtype))
+    grid, alone = WatchedGrid(2), WatchedGrid(2)
+    run_rounded(grid, model={"embedding": array, "output": array}, tied=[["embedding", "output"]])
+    run_rounded(alone, model={"embedding": array})
+    assert all(got["output"].data == got["embedding"].data != array.data for got in grid.seen[1].values())
+    assert all(got["output"].data == got["embedding"].data for got in grid.seen[3].values())
+    assert len(coded(grid.sent[0][0])) < len(coded(alone.sent[0][0])) + 40
+
+
+def test_a_numpy_client_trains_from_the_rounded_model_and_keeps_a_copy():
+    class Climber(NumPyClient):
+        def fit(self, parameters, config):
+            assert len(np.unique(parameters[0])) < 1000
+            return [parameters[0] + np.float32(0.01)], 1, {}
+
+    grid = TamperingGrid(ClientApp(lambda context: Climber().to_client(), mods=[rdq_mod]))
+    result, _ = train(grid, 3, model=pretrained(), downlink="rounded", noise_multiplier=0.04)
+    assert np.mean(weights(result) - pretrained()["w"].numpy()) == pytest.approx(0.03, abs=0.002)
+    assert [is_difference(coded(batch[0])) for batch in grid.sent] == [False, True, True]

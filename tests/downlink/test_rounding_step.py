@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord
+from flwr.common import ndarrays_to_parameters
+from flwr.server import strategy as older
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedYogi
 from support.downlinks import WatchedGrid, coded, numbers, pretrained, run_rounded
 from support.flower import TamperingGrid, make_app, record, train, weights
@@ -31,8 +33,9 @@ def run(wrapped, model=None, **settings):
         (FedAdam(eta=0.1, tau=1.0), 0.15),
         (FedYogi(), 0.1),
         (FedAdagrad(), 0.1),
+        (older.FedAdam(initial_parameters=ndarrays_to_parameters([pretrained()["w"].numpy()]), eta=1e-3), 0.15),
     ],
-    ids=["FedAvg", "FedAvgM", "FedAdam", "FedAdam with a large tau", "FedYogi", "FedAdagrad"],
+    ids=["FedAvg", "FedAvgM", "FedAdam", "FedAdam with a large tau", "FedYogi", "FedAdagrad", "older FedAdam"],
 )
 def test_the_rounding_is_a_fraction_of_one_rounds_noise_from_the_first_round_on(wrapped, least):
     ratios = run(wrapped)
