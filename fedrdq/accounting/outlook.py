@@ -6,7 +6,7 @@ import math
 from fedrdq.accounting.plan import RoundPlan
 
 HOPELESS = 1.0
-"""Below this signal, a run does not learn."""
+"""Below this signal, a run learns little or nothing."""
 AMPLE = 3.0
 """The signal that the advice aims at."""
 
@@ -53,7 +53,7 @@ class Outlook:
             remedies.append(f"training about {_rough(parameters)} parameters, not {plan.parameters:,}")
         if plan.unit == "client":
             remedies.append('unit="record", if a few silos hold many people\'s records')
-        return f"The noise will drown the updates, so expect no learning. What would work: {'; or '.join(remedies)}."
+        return f"The noise will drown the updates, so expect little or no learning. What would work: {'; or '.join(remedies)}."
 
 
 def _rough(number: float) -> str:

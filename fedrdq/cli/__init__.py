@@ -15,7 +15,7 @@ from fedrdq.errors import RDQError
 from fedrdq.version import __version__
 
 _COMMANDS = {
-    "simulate": ("fedrdq.simulations.simulate.command", "train a private model on Flower's simulator"),
+    "simulate": ("fedrdq.simulations.simulate.command", "train a private model on simulated clients, with your own data or ours"),
     "account": ("fedrdq.cli.account", "compute the privacy guarantee of given settings"),
     "calibrate": ("fedrdq.cli.calibrate", "find the noise multiplier for a privacy budget"),
     "report": ("fedrdq.cli.report", "write the privacy report of a run from its ledger"),
@@ -23,7 +23,8 @@ _COMMANDS = {
     "paper": ("fedrdq.simulations.paper.command", "reproduce the source paper's table and figures"),
     "bench": ("fedrdq.simulations.bench.command", "measure bits, speed and scale beside the peers"),
 }
-_SIMULATION_PACKAGES = {"matplotlib", "opacus", "psutil", "ray", "sklearn", "torch", "tqdm"}
+_SIMULATION_PACKAGES = {"cloudpickle", "matplotlib", "opacus", "openpyxl", "pandas", "psutil", "pyarrow", "ray"}
+_SIMULATION_PACKAGES |= {"sklearn", "torch", "tqdm"}
 
 
 def _overview() -> argparse.ArgumentParser:

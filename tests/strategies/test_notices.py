@@ -50,7 +50,7 @@ def test_the_noise_that_is_announced_is_the_noise_that_comes(caplog):
     result, _ = train(grid, model=zeros(20_000), noise_multiplier=2, clipping_norm=0.3, seed=0)
     assert "standard deviation 0.15." in caplog.text
     assert np.std(weights(result)) == pytest.approx(0.15, rel=0.02)
-    assert any("expect no learning" in line and 'unit="record"' in line for line in notices_of(caplog))
+    assert any("or no learning" in line and 'unit="record"' in line for line in notices_of(caplog))
     assert "mostly noise" in caplog.records[-1].getMessage()
 
 
@@ -70,8 +70,8 @@ def test_the_advice_would_work():
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--population 10", "expect no learning"),
-        ("--population 10 --json", "expect no learning"),
+        ("--population 10", "or no learning"),
+        ("--population 10 --json", "or no learning"),
         ("--population 10 --unit record", "Give --expected-batch"),
         ("--population 10 --unit record --expected-batch 20", "records a round"),
     ],
