@@ -1,55 +1,62 @@
 """Record-level privacy for silos: DP-SGD whose noise is the round's quantization error.
 
-    ServerApp:  strategy = RDQStrategy(FedAvgM(server_learning_rate=…), unit="record", …)
+    ServerApp:  records.rehearse(model, public_example, loss_fn)
+                strategy = RDQStrategy(FedAvgM(server_learning_rate=…), unit="record", …)
                 strategy.start(grid, records.initial_arrays(model), …)
     ClientApp:  return records.private_step(message, model, dataset, loss_fn)
 
-It needs the `opacus` extra.
+It needs torch, which the `opacus` extra brings.
 """
 
-import copy
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, Message, RecordDict
-from opacus import GradSampleModule
-from opacus.validators import ModuleValidator
 from torch import nn
 
 from fedrdq import checks
-from fedrdq.errors import SettingsError
-from fedrdq.strategies.client.gradients import ClippedSum, LossFn
-from fedrdq.strategies.client.handoff import RecordStep, current_step
+from fedrdq.errors import InputError, SettingsError
+from fedrdq.strategies.client.handoff import current_step
+from fedrdq.strategies.client.silo import admission, workbench
+from fedrdq.strategies.client.silo.gradients import ClippedSum, gradient_norms
+from fedrdq.strategies.client.silo.objective import LossFn, Objective
+from fedrdq.strategies.client.silo.rows import Row
 from fedrdq.strategies.protocol import randomness
+from fedrdq.strategies.protocol.logs import logger
 
-__all__ = ["initial_arrays", "private_step"]
+__all__ = ["initial_arrays", "private_step", "rehearse"]
 
 
 def initial_arrays(model: nn.Module) -> ArrayRecord:
-    """The model's trainable parameters, to start the strategy from. A model that Opacus rejects is refused.
+    """The model's trainable parameters, to start the strategy from. A model with BatchNorm is refused.
 
-    Frozen parameters and buffers are left out, so they get no noise; every silo must build the same ones.
+    A tied parameter is listed once. Frozen parameters and buffers are left out, so they get no noise; every silo
+    must build the same ones.
     """
-    trainable = _trainable(_checked_copy(model))
+    trainable = admission.trainable_parameters(model)
+    admission.check_shapes_are_known(model)
     return ArrayRecord({name: Array(p.float() if p.dtype == torch.bfloat16 else p) for name, p in trainable.items()})
 
 
 def private_step(
-    message: Message, model: nn.Module, dataset: Any, loss_fn: LossFn, *, micro_batch: int = 64
+    message: Message, model: nn.Module, dataset: Any, loss_fn: LossFn | None = None, *, micro_batch: int = 64
 ) -> Message:
     """Answer a train message with one step of DP-SGD. Return the result from the train function.
 
     It draws each record at the server's rate, takes each one's gradient at the received model, clips it, and
-    hands the negated sum to `rdq_mod`. Adding or removing a record moves that sum by at most the clipping norm,
-    provided that `model` and `dataset` treat each record by itself. A record counts as zero, alone, if loading it,
-    its forward or its backward pass raises, or if its gradient is not finite.
+    hands the negated sum to `rdq_mod`. The model only ever sees one record, always from the same state and with
+    fresh randomness. So adding or removing a record moves the sum by at most the clipping norm, provided that
+    `dataset[index]` depends on no other record. A record counts as zero, alone, if loading it, its forward or its
+    backward pass raises, or if its gradient is not finite.
 
     Args:
         message: The train message.
-        model: The architecture. It is copied, not changed.
-        dataset: Has a length, and gives `(input, target)` for an index. It may be empty.
-        loss_fn: Takes the output and the target of a batch of one record, and returns its loss.
+        model: The architecture. It is used in place, and left as it was.
+        dataset: Has a length, and gives `(input, target)` or a dict of columns for an index. It may be empty.
+        loss_fn: Takes the output and the target of a batch of one record, and returns its loss. Without it, the
+            model's output must hold the loss.
         micro_batch: Most records whose gradients are in memory at once. It does not change the sum.
     """
     step = current_step.get()
@@ -60,45 +67,43 @@ def private_step(
     if step.update is not None:
         raise SettingsError("private_step was already called for this message; a round is one step")
     micro_batch = checks.whole("micro_batch", micro_batch, at_least=1)
-    total = ClippedSum(_received_model(model, step), loss_fn, step.layout, step.clipping_norm)
-    total.add_records(dataset, randomness.poisson_sample(len(dataset), step.record_rate, step.seed), micro_batch)
-    step.update = np.negative(total.vector, out=total.vector)
+    admission.check_dataset(dataset)
+    drawn = randomness.poisson_sample(len(dataset), step.record_rate, step.seed).tolist()
+    received = {name: torch.from_numpy(step.model[name].numpy()) for name in step.layout.shapes}
+    with workbench.borrowed(model, loss_fn, dataset, received) as passes:
+        total = ClippedSum(passes, step.layout, step.clipping_norm, step.seed)
+        total.add_records(dataset, drawn, micro_batch)
+        step.update = np.negative(total.vector, out=total.vector)
     return Message(RecordDict(), reply_to=message)
 
 
-def _received_model(model: nn.Module, step: RecordStep) -> nn.Module:
-    received = _checked_copy(model)
-    trainable = _trainable(received)
-    if {name: tuple(parameter.shape) for name, parameter in trainable.items()} != step.layout.shapes:
-        raise SettingsError(
-            "the received arrays are not this model's trainable parameters; the ServerApp must start from "
-            "records.initial_arrays(model), with the same model"
+def rehearse(model: nn.Module, example: Any, loss_fn: LossFn | None = None) -> float:
+    """Take one record's gradient as `private_step` would, and return its norm. Nothing is sent or spent.
+
+    Where the step would count the record as zero, this raises an InputError with the cause. So `example` must be
+    public or made up, in the form of `dataset[index]`. The model is left as it was, but lazy layers get their shapes.
+    """
+    trainable = admission.trainable_parameters(model)
+    admission.check_loss(loss_fn)
+    try:
+        like = torch.empty(0, dtype=(first := next(iter(trainable.values()))).dtype, device=first.device)
+        if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
+            row = Row(example, like)
+            Objective(model, loss_fn)(row.holding(row.tensors))
+        with workbench.borrowed(model, loss_fn, None) as passes:
+            gradients, again = (passes.alone(Row(example, like), b"") for _ in range(2))
+    except SettingsError:
+        raise
+    except Exception as error:
+        raise InputError(f"the example would count as zero: {type(error).__name__}: {error}") from error
+    norm = float(gradient_norms(gradients, 1))
+    if not 0 < norm < math.inf:
+        raise InputError(f"the example would count as zero: its gradient has the norm {norm}")
+    if unused := [name for name in trainable if name not in gradients]:
+        logger.warning("No gradient reaches %s. Freeze what is never used, or it only gathers noise", ", ".join(unused))
+    if not math.isclose(norm, float(gradient_norms(again, 1)), rel_tol=1e-4):
+        logger.warning(
+            "Two passes over the example differ under one seed. If the model or the loss keeps state that cannot be "
+            "put back, as in a file or a library, one record can reach the next, and the guarantee does not hold"
         )
-    with torch.no_grad():
-        for name, parameter in trainable.items():
-            parameter.copy_(torch.from_numpy(step.model[name].numpy()))
-    return received
-
-
-def _checked_copy(model: nn.Module) -> nn.Module:
-    """A copy in training mode, of which Opacus can take per-record gradients."""
-    if not isinstance(model, nn.Module) or not _trainable(model):
-        raise SettingsError("the model must be a torch.nn.Module with trainable parameters")
-    checked = copy.deepcopy(model).train()
-    problems = [str(error) for error in ModuleValidator.validate(checked) or GradSampleModule.validate(checked)]
-    for name, layer in checked.named_modules():
-        # Opacus only looks at layers that it trains, but a frozen BatchNorm mixes records too.
-        if isinstance(layer, nn.modules.batchnorm._BatchNorm) and not problems:
-            problems.append(f"the layer {name!r} is a BatchNorm, which mixes the records of a batch.")
-        if getattr(layer, "inplace", None) is True:  # Opacus's hooks forbid writing over a layer's output.
-            vars(layer)["inplace"] = False
-    if problems:
-        raise SettingsError(
-            f"Opacus cannot train this model record by record: {problems[0]} "
-            "opacus.validators.ModuleValidator.fix(model) replaces most such layers"
-        )
-    return checked
-
-
-def _trainable(model: nn.Module) -> dict[str, nn.Parameter]:
-    return {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
+    return norm

@@ -1,4 +1,6 @@
-"""Record-level privacy: the sum of clipped gradients, and that no record can touch another's share of it."""
+"""Record-level rounds, through the mod and the strategy: what is released, and what a mismatch sends."""
+
+import logging
 
 import numpy as np
 import pytest
@@ -18,8 +20,13 @@ CLIP = 0.5
 SETTINGS = {"unit": "record", "sample_rate": 1, "expected_batch": 1, "clipping_norm": CLIP, "population": SILOS}
 
 
+@pytest.fixture(autouse=True)
+def no_accounting_for_the_log(caplog):
+    caplog.set_level(logging.WARNING, logger="flwr")
+
+
 class Positions(nn.Module):
-    """Its embedding's first axis is the position, which Opacus would take for the record."""
+    """Its embedding's first axis is the position, which hooks on a batch would take for the record."""
 
     def __init__(self):
         super().__init__()
@@ -125,7 +132,6 @@ def test_a_bad_record_counts_as_zero_by_itself(bad, place, caplog):
 
 @pytest.mark.parametrize("bad", [[], [None], [None] * 4])
 def test_a_layer_whose_rows_are_not_records_is_still_clipped_by_record(bad):
-    """With as many positions as records in a batch, only a lone record shows it."""
     dataset = patients(12)
     assert_close(step_of([*bad, *dataset], Positions, micro_batch=4), plain_step(dataset, Positions))
 
@@ -197,12 +203,15 @@ def test_frozen_parameters_are_neither_sent_nor_noised():
         (nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4)), "BatchNorm"),
         (nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4, affine=False, track_running_stats=False)), "BatchNorm"),
         (nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4).requires_grad_(False)), "BatchNorm"),
-        (nn.LSTM(4, 4), "Opacus cannot train"),
-        (nn.MultiheadAttention(4, 1), "Opacus cannot train"),
+        (nn.Sequential(nn.Linear(4, 4), nn.LazyBatchNorm1d()), "GroupNorm"),
+        (nn.Sequential(nn.Linear(4, 4), nn.SyncBatchNorm(4)), "ModuleValidator.fix"),
+        (nn.InstanceNorm1d(4, affine=True, track_running_stats=True), "track_running_stats=False"),
+        (nn.Linear(4, 4, dtype=torch.complex64), "view_as_complex"),
+        (nn.LazyLinear(4), "records.rehearse"),
         (nn.Tanh(), "trainable parameters"),
     ],
 )
-def test_a_model_that_opacus_rejects_is_refused(model, words):
+def test_a_model_that_cannot_work_is_refused_with_the_remedy(model, words):
     with pytest.raises(SettingsError, match=words):
         records.initial_arrays(model)
 

@@ -1,0 +1,86 @@
+"""Fresh randomness for every pass.
+
+Under a seed that others know, a dropout mask follows a record's place in the batch, so adding one record changes
+the masks of all later ones. And one record's code may itself set such a seed. So each pass starts from its own.
+"""
+
+import contextlib
+import hashlib
+import pickle
+import random
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+GENERATOR_TYPES = (torch.Generator, np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+_SEED_BYTES = 16
+# The bytes of the state of torch's generator on the CPU, and where the Mersenne Twister's 624 words lie in them.
+_TWISTER_STATE_BYTES, _TWISTER_WORDS = 5056, slice(24, 24 + 8 * 624)
+
+
+class Generators:
+    """The global generators of torch, NumPy and `random`, and the `private` ones that some object holds."""
+
+    def __init__(self, private: Iterable[Any], device: torch.device) -> None:
+        on_device = getattr(torch.get_device_module(device), "default_generators", ())
+        held = [one.bit_generator if isinstance(one, np.random.Generator) else one for one in private]
+        self._of_torch = [torch.default_generator, *on_device, *(g for g in held if isinstance(g, torch.Generator))]
+        self._others = [np.random, random]
+        self._others += [one for one in held if not isinstance(one, torch.Generator | random.SystemRandom)]
+
+    @contextlib.contextmanager
+    def forked(self) -> Iterator[None]:
+        """Leave every generator as it was found."""
+        states = [(one, _state(one)) for one in (*self._of_torch, *self._others)]
+        try:
+            yield
+        finally:
+            for one, state in states:
+                _set_state(one, state)
+
+    def seed(self, seed: bytes, *, shared: bool = False) -> None:
+        """Give each generator a stream of its own.
+
+        torch's CPU generator keeps 32 bits of a seed. If records share the stream, those could be guessed, so its
+        whole state is filled.
+        """
+        for place, one in enumerate((*self._of_torch, *self._others)):
+            source = hashlib.shake_128(b"%d/%b" % (place, seed))
+            data = source.digest(_SEED_BYTES)
+            if isinstance(one, torch.Generator):
+                one.manual_seed(int.from_bytes(data[:8]))
+                if shared and len(state := one.get_state()) == _TWISTER_STATE_BYTES:
+                    words = state.numpy()[_TWISTER_WORDS].view(np.uint64)
+                    words[:] = np.frombuffer(source.digest(_SEED_BYTES + 4 * len(words)), "<u4", offset=_SEED_BYTES)
+                    one.set_state(state)
+            elif isinstance(one, np.random.BitGenerator):
+                one.state = type(one)(int.from_bytes(data)).state
+            elif one is random or isinstance(one, random.Random):
+                one.seed(int.from_bytes(data))
+            else:
+                one.seed(np.frombuffer(data, "<u4"))
+
+    def torch_seeds(self) -> list[int]:
+        """They change when code seeds one of torch's generators, and not when it draws."""
+        return [one.initial_seed() for one in self._of_torch]
+
+    def states_outside_torch(self) -> bytes:
+        """They change when code draws from, or seeds, any other generator."""
+        return pickle.dumps([_state(one) for one in self._others])
+
+
+def _state(one: Any) -> Any:
+    if isinstance(one, np.random.BitGenerator):
+        return one.state
+    if isinstance(one, torch.Generator):
+        return one.get_state()
+    return one.getstate() if hasattr(one, "getstate") else one.get_state(legacy=False)
+
+
+def _set_state(one: Any, state: Any) -> None:
+    if isinstance(one, np.random.BitGenerator):
+        one.state = state
+    else:
+        (one.setstate if hasattr(one, "setstate") else one.set_state)(state)

@@ -1,0 +1,130 @@
+"""The sum of per-record gradients, each clipped, where no record can affect another's share."""
+
+import itertools
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from fedrdq.strategies.client.silo.generators import Generators
+from fedrdq.strategies.client.silo.passes import Gradients, Passes
+from fedrdq.strategies.client.silo.reach import Reach
+from fedrdq.strategies.client.silo.rows import Row
+from fedrdq.strategies.protocol import randomness
+from fedrdq.strategies.protocol.layout import Layout
+from fedrdq.strategies.protocol.logs import logger
+
+_MARGIN = 1 - 2.0**-30  # Room for the rounding of a float64 norm.
+_MOST_GRADIENT_VALUES = 2**28
+_WAITING_STACKS = 8
+
+Stack = list[tuple[int, Row]]
+
+
+class ClippedSum:
+    """Accumulates in `vector`, which is float64, gradients that each have a norm of at most `clipping_norm`.
+
+    A record's share is a function of that record and of fresh randomness. So is the way to it: vmap if that suits
+    the record's form and succeeds on the record by itself, and else a pass of its own. A stack that fails is halved
+    under vmap, so even where the two ways disagreed, a record could not move its neighbours to the other.
+    """
+
+    def __init__(self, passes: Passes, layout: Layout, clipping_norm: float, seed: bytes | None) -> None:
+        self.vector = np.zeros(layout.size)
+        self._parts = {name: torch.from_numpy(part) for name, part in layout.split(self.vector)}
+        self._passes, self._clipping_norm = passes, clipping_norm
+        self._seed, self._draws = seed or os.urandom(32), itertools.count()
+        self._failures = 0
+
+    def add_records(self, dataset: Any, indices: Sequence[int], micro_batch: int) -> None:
+        """Add the records at `indices`. One that fails counts as zero, and the log says so."""
+        size = min(micro_batch, _MOST_GRADIENT_VALUES // max(1, self.vector.size))
+        generators = Generators(Reach(dataset, in_data=True).generators, self._passes.like.device)
+        stackable: dict[Hashable, bool] = {}
+        stacks: dict[Hashable, Stack] = {}
+        with generators.forked():
+            for index in indices:
+                if (row := self._load(dataset, index, generators)) is None:
+                    continue
+                if row.form not in stackable:
+                    stackable[row.form] = size > 1 and self._passes.can_stack(row)
+                if not stackable[row.form]:
+                    self._add_alone(index, row)
+                    continue
+                stacks.setdefault(row.form, []).append((index, row))
+                lengths = list(map(len, stacks.values()))
+                if max(lengths) == size or sum(lengths) > _WAITING_STACKS * size:
+                    self._add_stack(stacks.pop(max(stacks, key=lambda form: len(stacks[form]))))
+            for stack in stacks.values():
+                self._add_stack(stack)
+        self._report(len(indices))
+
+    def _load(self, dataset: Any, index: int, generators: Generators) -> Row | None:
+        generators.seed(self._next_seed())
+        try:
+            return Row(dataset[index], self._passes.like)
+        except BaseException as error:
+            self._count_as_zero(index, error)
+            return None
+
+    def _add_alone(self, index: int, row: Row) -> None:
+        try:
+            if self._add(self._passes.alone(row, self._next_seed()), 1):
+                raise FloatingPointError("the gradient is not finite")
+        except BaseException as error:
+            self._count_as_zero(index, error)
+
+    def _add_stack(self, stack: Stack) -> None:
+        try:
+            left = self._add(self._passes.stacked([row for _, row in stack], self._next_seed()), len(stack))
+        except KeyboardInterrupt:
+            raise
+        except BaseException:
+            left = list(range(len(stack)))
+        if left and len(stack) == 1:
+            self._add_alone(*stack[0])
+        elif left:
+            for half in filter(None, (left[: len(left) // 2], left[len(left) // 2 :])):
+                self._add_stack([stack[place] for place in half])
+
+    def _add(self, gradients: Gradients, count: int) -> list[int]:
+        """Add the finite gradients, and return the places of the others; or raise, having added nothing."""
+        norms = gradient_norms(gradients, count)
+        finite = norms.isfinite()
+        factors = (self._clipping_norm * _MARGIN / norms[finite]).clamp(max=1.0)
+        kept = slice(None) if finite.all() else finite
+        shares = {name: (factors.to(rows.device) @ rows[kept].double()).cpu() for name, rows in gradients.items()}
+        for name, share in shares.items():
+            self._parts[name] += share
+        return finite.logical_not().nonzero().flatten().tolist()
+
+    def _next_seed(self) -> bytes:
+        seed = randomness.derive(self._seed, "pass", next(self._draws))
+        assert seed is not None
+        return seed
+
+    def _count_as_zero(self, index: int, error: BaseException) -> None:
+        """Even `sys.exit` in a record's code must not withhold the others' sum. Only Ctrl-C ends the step."""
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        self._failures += 1
+        if self._failures == 1:
+            logger.warning("Record %d counts as zero", index, exc_info=error)
+
+    def _report(self, drawn: int) -> None:
+        if drawn and not self.vector.any():
+            logger.error(
+                "NOTHING WAS LEARNED from this silo: %s. The round is still charged to the privacy budget. "
+                "records.rehearse(model, example, loss_fn) shows the cause without spending any",
+                f"all {drawn} records drawn failed" if self._failures == drawn else "the sum of its gradients is zero",
+            )
+        if self._failures:
+            logger.warning("%d of the %d records drawn count as zero", self._failures, drawn)
+
+
+def gradient_norms(gradients: Gradients, count: int) -> torch.Tensor:
+    """The norm of each record's gradient, taken in float64."""
+    parts = [torch.linalg.vector_norm(rows, dim=1, dtype=torch.float64).cpu() for rows in gradients.values()]
+    return torch.linalg.vector_norm(torch.stack([torch.zeros(count, dtype=torch.float64), *parts]), dim=0)

@@ -1,0 +1,173 @@
+"""Finding all that a pass through a model, a loss or a dataset could change and so hand on to the next record."""
+
+import collections
+import contextlib
+import functools
+import inspect
+import io
+import os
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, Dataset
+
+from fedrdq.strategies.client.silo.generators import GENERATOR_TYPES
+
+_ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device, torch.Size})
+_SEQUENCES = (list, set, collections.deque, bytearray)
+_PLAIN_DATA = (dict, tuple, frozenset, *_SEQUENCES, torch.Tensor, np.ndarray, np.generic)
+_STANDARD_HOLDERS = ("argparse", "collections", "functools", "types")  # Not loggers, locks, files or threads.
+_LIBRARY_ROOTS = ("<frozen", sysconfig.get_path("stdlib"), *(os.path.dirname(str(m.__file__)) for m in (np, torch)))
+_LONGEST_SEARCHED = 64
+
+
+class Reach:
+    """What can be reached from `roots` by attributes, containers and closures.
+
+    In code that is not an installed library's, class attributes and the global variables that it names count too.
+    With `in_data`, long containers are taken to hold records, and are searched only for what could load one.
+
+    Attributes:
+        holders: Dicts, lists, sets and classes. An object's attributes are here as its dict.
+        variables: Each a namespace or an object, with the name of one thing in it.
+        iterators: They have a state that cannot be put back.
+        names: The global and attribute names in the code that was searched.
+    """
+
+    def __init__(self, *roots: object, skip: object = None, in_data: bool = False) -> None:
+        self.holders: list[Any] = []
+        self.variables: list[tuple[Any, str]] = []
+        self.tensors: list[torch.Tensor] = []
+        self.arrays: list[np.ndarray] = []
+        self.generators: list[Any] = []
+        self.iterators: list[object] = []
+        self.names: set[str] = set()
+        self._in_data = in_data
+        seen, waiting = {id(skip): skip}, list(roots)
+        while waiting:
+            thing = waiting.pop()
+            if type(thing) in _ATOMS or id(thing) in seen:
+                continue
+            seen[id(thing)] = thing
+            with contextlib.suppress(*[Exception] * in_data):  # However odd a record is, it must not stop the step.
+                waiting.extend(self._visit(thing))
+
+    def _visit(self, thing: Any) -> Iterator[object]:
+        if isinstance(thing, GENERATOR_TYPES):
+            self.generators.append(thing)
+        elif isinstance(thing, types.FunctionType):
+            yield from self._function(thing)
+        elif isinstance(thing, type):
+            yield from self._class(thing)
+        elif isinstance(thing, np.ndarray):
+            self.arrays.append(thing)
+        elif self._in_data or not isinstance(thing, Dataset | DataLoader):
+            yield from self._contents(thing)
+            yield from self._attributes(thing)
+
+    def _contents(self, thing: Any) -> Iterable[object]:
+        if isinstance(thing, (dict, *_SEQUENCES)):
+            self.holders.append(thing)
+        if isinstance(thing, (dict, tuple, frozenset, *_SEQUENCES)):
+            members = dict.values(thing) if isinstance(thing, dict) else thing
+            return _loaders(members) if self._in_data and len(members) > _LONGEST_SEARCHED else members
+        if isinstance(thing, torch.Tensor):
+            self.tensors.append(thing)
+        elif isinstance(thing, functools.partial):
+            return thing.func, thing.args, thing.keywords
+        elif isinstance(thing, property):
+            return thing.fget, thing.fset
+        elif inspect.isroutine(thing):
+            return [getattr(thing, name, None) for name in ("__self__", "__func__", "__wrapped__")]
+        elif isinstance(thing, Iterator) and not isinstance(thing, io.IOBase) and _is_standard(type(thing)):
+            self.iterators.append(thing)
+        return ()
+
+    def _attributes(self, thing: Any) -> Iterator[object]:
+        kind = type(thing)
+        if isinstance(thing, nn.Module):
+            self.variables.append((thing, "__class__"))  # Lazy layers and parametrizations change it.
+        elif kind.__module__.startswith("torch._") or (_is_standard(kind) and kind.__module__ not in _STANDARD_HOLDERS):
+            return
+        if isinstance(thing, torch.jit.ScriptModule):
+            yield from (*thing.parameters(), *thing.buffers())
+        yield from kind.__mro__
+        if kind.__dictoffset__:
+            yield vars(thing)
+        for base in kind.__mro__:
+            if vars(base).get("__slots__"):
+                slots = [name for name, slot in vars(base).items() if isinstance(slot, types.MemberDescriptorType)]
+                yield from (self._variable(thing, name) for name in slots)
+
+    def _class(self, kind: type) -> Iterator[object]:
+        if not _is_standard(kind) and _is_own(sys.modules.get(kind.__module__)):
+            self.holders.append(kind)
+            yield from (value for name, value in vars(kind).items() if name != "__init__")
+
+    def _function(self, function: types.FunctionType) -> Iterator[object]:
+        yield from (function.__defaults__, function.__kwdefaults__, vars(function))
+        yield from (self._variable(cell, "cell_contents") for cell in function.__closure__ or ())
+        if _is_installed(function.__code__.co_filename):
+            return
+        names = set(_names(function.__code__))
+        self.names |= names
+        spaces = [function.__globals__]
+        for space in spaces:
+            for name in sorted(names & space.keys()):
+                value = self._variable(space, name)
+                if not isinstance(value, types.ModuleType):
+                    yield value
+                elif _is_own(value) and not any(vars(value) is known for known in spaces):
+                    spaces.append(vars(value))
+
+    def _variable(self, owner: Any, name: str) -> object:
+        self.variables.append((owner, name))
+        return read(owner, name)
+
+
+UNSET = object()
+
+
+def read(owner: Any, name: str) -> Any:
+    """The value of one of `Reach.variables`, or UNSET."""
+    try:
+        return owner[name] if type(owner) is dict else getattr(owner, name)
+    except (KeyError, AttributeError, ValueError):  # The last is for an empty cell.
+        return UNSET
+
+
+def _loaders(members: Iterable[object]) -> list[object]:
+    def may_load(kind: type) -> bool:
+        active = issubclass(kind, GENERATOR_TYPES) or not {"__getitem__", "__call__"}.isdisjoint(dir(kind))
+        return active and kind not in _ATOMS and not issubclass(kind, _PLAIN_DATA)
+
+    kinds = set(filter(may_load, set(map(type, members))))
+    return [member for member in members if type(member) in kinds] if kinds else []
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def _is_standard(kind: type) -> bool:
+    return str(kind.__module__).partition(".")[0] in sys.stdlib_module_names
+
+
+def _is_own(module: types.ModuleType | None) -> bool:
+    if module is None or module.__name__ == "__main__":
+        return True
+    file = vars(module).get("__file__")
+    return isinstance(file, str) and not _is_installed(file)
+
+
+def _is_installed(file: str) -> bool:
+    return file.startswith(_LIBRARY_ROOTS) or "site-packages" in file or "dist-packages" in file
