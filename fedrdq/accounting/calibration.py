@@ -9,10 +9,12 @@ from collections.abc import Callable
 from scipy import optimize
 
 from fedrdq import checks, lattices
+from fedrdq.accounting.composition import rough_delta
 from fedrdq.accounting.digits import round_up
+from fedrdq.accounting.histories import checked_delta
 from fedrdq.accounting.overflow import OVERFLOW_SHARE, can_overflow, slots_needed
 from fedrdq.accounting.plan import MAX_ROUNDS, RoundPlan
-from fedrdq.accounting.profile import Profile, checked_delta, ideal_epsilon
+from fedrdq.accounting.profile import Profile, ideal_epsilon
 from fedrdq.channel.channel_settings import ChannelSettings
 from fedrdq.errors import SettingsError
 
@@ -69,8 +71,11 @@ def _plan_for_noise(request: _Request, noise_multiplier: float) -> RoundPlan:
     return request.plan(noise_multiplier, bisect.bisect_left(range(high), True, lo=low, key=enough))
 
 
-def _solve_noise(delta_of: Callable[[float], float], delta: float, start: float, stride: float) -> float:
-    """The noise multiplier at which the falling `delta_of` meets `delta`, searched outward from `start`."""
+def _solve_noise(delta_of: Callable[[float], float], delta: float, start: float, stride: float, within: float) -> float:
+    """The noise multiplier at which the falling `delta_of` meets `delta`, searched outward from `start`.
+
+    `stride`, the first step, and `within`, the tolerance, are relative.
+    """
 
     @functools.cache
     def excess(log_noise: float) -> float:
@@ -89,29 +94,29 @@ def _solve_noise(delta_of: Callable[[float], float], delta: float, start: float,
         if low == least:
             return _NOISE_RANGE[0]
         low, high, stride = max(low - stride, least), low, 2 * stride
-    return math.exp(optimize.brentq(excess, low, high, xtol=1e-5) + 1e-5)
+    return math.exp(optimize.brentq(excess, low, high, xtol=within) + within)
 
 
 @functools.lru_cache(maxsize=256)
 def _calibrate(request: _Request, epsilon: float) -> RoundPlan:
     """The plan with the least noise whose certified ε is at most `epsilon`."""
     slots, delta = request.slots_at(epsilon), request.delta
-    if request.profile(request.plan(1.0, slots)).charges(epsilon)["overflow"] > delta / 2:
+    if request.profile(request.plan(1.0, slots)).overflow_cost(epsilon) > delta / 2:
         raise SettingsError(
             f"{slots:,} slots overflow too often for this epsilon and delta. Leave slots out, "
             f"or use {slots_needed(request.draft, request.rounds, epsilon, delta):,}"
         )
 
     def ideal_delta(noise: float) -> float:
-        return Profile.ideal(((request.plan(noise, slots), request.rounds),)).delta(epsilon)
+        return rough_delta(Profile.ideal(((request.plan(noise, slots), request.rounds),)).mixtures, epsilon)
 
     def real_delta(noise: float) -> float:
         return request.profile(request.plan(noise, slots)).delta(epsilon)
 
     # The ideal mechanism is far cheaper to evaluate, and its answer is a close start for the real one.
     per_round = epsilon / (4 * math.sqrt(request.rounds)) / max(request.draft.sample_rate, 1e-12)
-    noise = _solve_noise(ideal_delta, delta, 1 / math.sqrt(math.log1p(per_round**2) + 1e-300), 0.3)
-    noise = _solve_noise(real_delta, delta, noise, 0.03)
+    noise = _solve_noise(ideal_delta, delta, 1 / math.sqrt(math.log1p(per_round**2) + 1e-300), 0.3, 1e-3)
+    noise = _solve_noise(real_delta, delta, noise, 0.01, 1e-5)
     # The answer is checked by the route that `account` takes, with the slots that this noise implies.
     margin = 1e-4
     while True:

@@ -2,8 +2,8 @@
 
 Given every cell's norm, block j of the honest slots' sum has exactly Gaussian noise, with V_j times the
 nominal variance. An update with share w_j of its energy in block j therefore meets a Gaussian mechanism
-with X = Σ w_j / V_j times the nominal precision. This module bounds the law of X for every w at once.
-docs/privacy.md has the proof.
+with X = Σ w_j / V_j times the nominal precision. This module bounds the law of X for every w at once, in
+two ways. docs/privacy.md has the proof.
 """
 
 import functools
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
 from fedrdq import lattices
+from fedrdq.accounting.envelope import Spread
 from fedrdq.lattices.moments import moment_bounds
 
 Floats = NDArray[np.float64]
@@ -23,6 +24,7 @@ FLOOR_RISK = 1e-15
 
 # An average of fewer cells is more spread out, so counting no more than this many is pessimistic.
 _MAX_CELLS = 2**20
+_KNOTS = 40
 
 
 def _tail_levels() -> Floats:
@@ -86,17 +88,46 @@ def dominating_law(cells: int, cell_variance: float, floor: float) -> tuple[Floa
     return values, -np.diff(np.concatenate([[1.0], levels, [0.0]]))
 
 
+def _on_fewer_knots(means: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
+    """The law on at most `_KNOTS` of its values and 0. No falling convex function has a smaller expectation.
+
+    Each value's mass is split between two knots so that its mean stays. The mass above the last is moved down.
+    """
+    low, high = np.searchsorted(np.cumsum(probabilities), [1e-24, 1 - 1e-6])
+    knots = np.unique(np.append(0.0, means[np.linspace(low, high, _KNOTS).round().astype(int)]))
+    places = np.interp(means, knots, np.arange(knots.size))
+    lower = np.minimum(places.astype(int), knots.size - 2)
+    raised = probabilities * (places - lower)
+    return knots, np.bincount(lower, probabilities - raised, knots.size) + np.bincount(lower + 1, raised, knots.size)
+
+
+def _block(lattice: str, block: int, honest_slots: int, blocks: int) -> tuple[int, float, float, float]:
+    """A block's cells, their variance r, the floor on V, and the factor on X for a cell's uncertain mean."""
+    cell, bounds = lattices.get(lattice), moment_bounds(lattice)
+    cells = min(block // cell.dimension * honest_slots, _MAX_CELLS)
+    cell_variance = bounds.variance_high / (cell.dimension * bounds.mean_low**2)
+    moment = bounds.mean_high / cell.volume ** (2 / cell.dimension)
+    floor = variance_floor(cells, cell.dimension, cell_variance, moment, FLOOR_RISK / blocks)
+    # The channel's scale assumes `second_moment`. If the true one is lower, so is the noise.
+    return cells, cell_variance, floor, cell.second_moment / bounds.mean_low
+
+
 @functools.lru_cache(maxsize=256)
 def precision_factors(lattice: str, block: int, honest_slots: int, blocks: int) -> tuple[Floats, Floats]:
     """Values and weights of a law that is stochastically above X, outside an event of chance `FLOOR_RISK`.
 
     It holds for every update, provided that the cell's true moments are within `moment_bounds`.
     """
-    cell, bounds = lattices.get(lattice), moment_bounds(lattice)
-    cells = min(block // cell.dimension * honest_slots, _MAX_CELLS)
-    cell_variance = bounds.variance_high / (cell.dimension * bounds.mean_low**2)
-    moment = bounds.mean_high / cell.volume ** (2 / cell.dimension)
-    floor = variance_floor(cells, cell.dimension, cell_variance, moment, FLOOR_RISK / blocks)
+    cells, cell_variance, floor, scale = _block(lattice, block, honest_slots, blocks)
     values, weights = dominating_law(cells, cell_variance, floor)
-    # The channel's scale assumes `second_moment`. If the true one is lower, so is the noise.
-    return values * (cell.second_moment / bounds.mean_low), weights
+    return values * scale, weights
+
+
+@functools.lru_cache(maxsize=256)
+def precision_spread(lattice: str, block: int, honest_slots: int, blocks: int) -> Spread:
+    """A far narrower law, which is above X only for the functions that `Spread` names. The conditions are the same."""
+    cells, cell_variance, floor, scale = _block(lattice, block, honest_slots, blocks)
+    means, weights = _on_fewer_knots(*_two_point_means(cells, cell_variance))
+    cell = lattices.get(lattice)
+    least = cell.dimension * moment_bounds(lattice).mean_low / cell.covering_radius**2 * (1 - 1e-9)
+    return Spread(least, 1.0, tuple(continued_inverse(means, floor).tolist()), tuple(weights.tolist())).mapped(scale, 0)

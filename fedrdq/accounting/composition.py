@@ -26,6 +26,8 @@ def rounding_allowance(rounds: int) -> float:
 def _loss_deviation(mixture: GaussianMixture, rare_losses: bool) -> float:
     """Roughly the standard deviation of a round's loss, with or without its rare large values."""
     shift, rate = mixture.typical_shift, mixture.sample_rate
+    if rare_losses and mixture.chance < 1:
+        return math.sqrt(mixture.chance) * (shift + shift**2 / 2)
     if_sampled = shift + rare_losses * math.sqrt(1 - rate) * shift**2 / 2
     return min(math.sqrt(rate) * if_sampled, rate * math.sqrt(math.expm1(min(shift**2, 700))))
 
@@ -59,10 +61,20 @@ def _compose(parts: Sequence[tuple[DensePLDPmf, int]]) -> DensePLDPmf:
     return distribution.self_compose(count, _TRUNCATION)
 
 
+def _rounds(mixtures: Mixtures) -> list[tuple[tuple[DensePLDPmf, ...], int]]:
+    step = _step(mixtures)
+    return [(loss_distributions(mixture, step), count) for mixture, count in mixtures]
+
+
+def rough_delta(mixtures: Mixtures, epsilon: float) -> float:
+    """δ for removing a unit only. It costs half of `curve_delta` and is nearly always equal, but is no bound."""
+    removal = _compose([(both[0], count) for both, count in _rounds(mixtures)])
+    return max(float(removal.get_delta_for_epsilon(epsilon)), _TRUNCATION)
+
+
 @functools.lru_cache(maxsize=8)
 def _composed(mixtures: Mixtures) -> tuple[DensePLDPmf, ...]:
-    step = _step(mixtures)
-    rounds = [(loss_distributions(mixture, step), count) for mixture, count in mixtures]
+    rounds = _rounds(mixtures)
     directions = (0, -1) if any(len(both) > 1 for both, _ in rounds) else (0,)
     return tuple(_compose([(both[side], count) for both, count in rounds]) for side in directions)
 
@@ -73,5 +85,5 @@ def curve_delta(mixtures: Mixtures, epsilon: float) -> float:
     Every truncated tail is included. `rounding_allowance` is not.
     """
     if not mixtures:
-        return 0.0
+        return max(0.0, -math.expm1(min(epsilon, 0)))
     return max(0.0, *(float(side.get_delta_for_epsilon(epsilon)) for side in _composed(mixtures)))

@@ -9,8 +9,8 @@ from flwr.serverapp import GaussianPrivacyEvent, PrivacyConfig, PrivacySpent, Sa
 
 from fedrdq import checks
 from fedrdq.accounting.guarantee import affordable_rounds, certified_epsilon, certified_profile
+from fedrdq.accounting.histories import Tally, count_rounds, tally
 from fedrdq.accounting.plan import RoundPlan
-from fedrdq.accounting.profile import Tally, count_rounds, tally
 from fedrdq.errors import SettingsError
 
 __all__ = ["RDQAccountant"]

@@ -2,23 +2,17 @@
 
 import bisect
 import dataclasses
+import itertools
 from typing import Any
 
 from fedrdq import checks
 from fedrdq.accounting.digits import round_up
+from fedrdq.accounting.histories import Tally, checked_delta, count_rounds, smallest_delta, tally
 from fedrdq.accounting.losses import MAX_LOSS
 from fedrdq.accounting.overflow import distance_cost
 from fedrdq.accounting.plan import MAX_ROUNDS, History, RoundPlan
-from fedrdq.accounting.profile import (
-    Profile,
-    Tally,
-    checked_delta,
-    count_rounds,
-    ideal_epsilon,
-    smallest_delta,
-    tally,
-)
-from fedrdq.accounting.slack import Slack
+from fedrdq.accounting.profile import Profile, ideal_epsilon
+from fedrdq.accounting.slack import Margin, Slack
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,6 +33,10 @@ class Guarantee:
             At 1 it says nothing.
         slots: Slots of the last round.
         rounds: Number of rounds.
+        epsilon_parts: The steps from the ideal ε to `epsilon`, which they add up to: "gaussian", "colluders",
+            "overflow", "quantizer" (the cell norms of `chi`) and "kl" (the slack of `weibull`). Empty if there is
+            no guarantee.
+        epsilon_sampling_seen: The certified ε for a unit's data, against someone who sees who was sampled.
     """
 
     epsilon: float | None
@@ -52,6 +50,8 @@ class Guarantee:
     delta_kl_route: float
     slots: int
     rounds: int
+    epsilon_parts: dict[str, float] = dataclasses.field(default_factory=dict)
+    epsilon_sampling_seen: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The guarantee as JSON-safe values."""
@@ -61,7 +61,7 @@ class Guarantee:
 def certified_profile(rounds: Tally) -> Profile:
     """The profile that is proved for these rounds. A KL divergence that is only estimated proves nothing."""
     slack = Slack.of([(plan, count) for plan, count in rounds if plan.shaping == "weibull"])
-    return dataclasses.replace(Profile.of(rounds), distance=slack.distance if slack.is_bound else 1.0)
+    return dataclasses.replace(Profile.of(rounds), margins=(Margin(risk=slack.distance),) if slack.is_bound else ())
 
 
 def certified_epsilon(history: History, delta: float) -> float | None:
@@ -91,6 +91,18 @@ def _other_reason(rounds: Tally, delta: float) -> str:
     return f"the noise is so small that one round's privacy loss can pass {MAX_LOSS:g}. Use more noise"
 
 
+def _epsilon_parts(rounds: Tally, delta: float, epsilon: float) -> dict[str, float]:
+    """What each cause adds to ε, when they are brought in one by one."""
+    gaussian = Profile.of(rounds, cell_norms=False)
+    stages = Profile.ideal(rounds), dataclasses.replace(gaussian, overflow=0.0), gaussian, Profile.of(rounds)
+    levels = [epsilon]
+    for stage in reversed(stages):  # Their grids can differ, so a stage is held to the one after it.
+        level = stage.epsilon(delta)
+        levels.insert(0, levels[0] if level is None else min(level, levels[0]))
+    steps = (high - low for low, high in itertools.pairwise([0.0, *levels]))
+    return dict(zip(("gaussian", "colluders", "overflow", "quantizer", "kl"), steps, strict=True))
+
+
 def account(history: History, delta: float) -> Guarantee:
     """The guarantee of a run's released models at `delta`.
 
@@ -105,13 +117,13 @@ def account(history: History, delta: float) -> Guarantee:
     delta = checked_delta(delta, count_rounds(rounds))
     profile, slack = certified_profile(rounds), Slack.of(rounds)
     epsilon, epsilon_gaussian = profile.epsilon(delta), ideal_epsilon(rounds, delta)
-    kl_route = dataclasses.replace(Profile.of(rounds, cell_norms=False), distance=slack.distance)
+    kl_route = dataclasses.replace(Profile.of(rounds, cell_norms=False), margins=(Margin(risk=slack.distance),))
     delta_kl_route = min(1.0, kl_route.delta(epsilon_gaussian))
     parts, reason = {}, None
     if epsilon is not None:
         charges = profile.charges(epsilon)
         parts = {"gaussian": delta - sum(charges.values()), **charges}
-    elif profile.distance > 0:
+    elif any(plan.shaping == "weibull" for plan, _ in rounds):
         reason = _weibull_reason(slack, epsilon_gaussian, delta_kl_route)
     else:
         reason = _other_reason(rounds, delta)
@@ -127,6 +139,8 @@ def account(history: History, delta: float) -> Guarantee:
         delta_kl_route=delta_kl_route,
         slots=next((plan.slots for plan, count in reversed(history) if count), 0),
         rounds=count_rounds(rounds),
+        epsilon_parts={} if epsilon is None else _epsilon_parts(rounds, delta, epsilon),
+        epsilon_sampling_seen=profile.with_sampling_seen().epsilon(delta),
     )
 
 

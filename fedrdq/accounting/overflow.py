@@ -23,6 +23,13 @@ def overflow_chance(plan: RoundPlan, slots: int) -> float:
     return max(float(special.betainc(slots + 1, plan.population - slots, plan.sample_rate)), 1e-280)
 
 
+def crowding_chance(plan: RoundPlan) -> float:
+    """P(Bin(population − 1, sample_rate) ≥ slots): the chance that the other clients leave no slot free."""
+    if not can_overflow(plan) or plan.slots >= plan.population:
+        return 0.0
+    return max(float(special.betainc(plan.slots, plan.population - plan.slots, plan.sample_rate)), 1e-280)
+
+
 def distance_cost(distance: float, epsilon: float) -> float:
     """The δ added by being within total variation `distance` of an (ε, δ) mechanism: (1 + e^ε)·distance."""
     if distance == 0:
@@ -31,7 +38,7 @@ def distance_cost(distance: float, epsilon: float) -> float:
 
 
 def slots_needed(plan: RoundPlan, rounds: int, epsilon: float, delta: float) -> int:
-    """The fewest slots, more than the colluders, whose overflow costs at most `OVERFLOW_SHARE` of δ."""
+    """The fewest slots, more than the colluders, whose `distance_cost` of overflow is at most its share of δ."""
 
     def enough(slots: int) -> bool:
         return distance_cost(rounds * overflow_chance(plan, slots), epsilon) <= OVERFLOW_SHARE * delta

@@ -1,85 +1,42 @@
 """A run's privacy profile: the δ that it needs at each ε, and what that δ is made of."""
 
-import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy import optimize, special
 
-from fedrdq import checks
-from fedrdq.accounting.cell_norms import FLOOR_RISK, precision_factors
+from fedrdq.accounting.cell_norms import FLOOR_RISK, precision_factors, precision_spread
 from fedrdq.accounting.composition import Mixtures, curve_delta, rounding_allowance
+from fedrdq.accounting.histories import Tally, tally
 from fedrdq.accounting.losses import GaussianMixture
-from fedrdq.accounting.overflow import distance_cost, overflow_chance
-from fedrdq.accounting.plan import MAX_ROUNDS, History, RoundPlan
-from fedrdq.errors import SettingsError
+from fedrdq.accounting.overflow import crowding_chance, distance_cost, overflow_chance
+from fedrdq.accounting.plan import RoundPlan
+from fedrdq.accounting.slack import Margin
 
-Tally: TypeAlias = tuple[tuple[RoundPlan, int], ...]
+__all__ = ["Profile", "ideal_epsilon", "tally"]
 
-MIN_DELTA = 1e-12
-MAX_DISTINCT_PLANS = 1000
 _MAX_EPSILON = 1e9
 _VOTE_SENSITIVITY = 0.5
+_EXACT = (Margin(),)
 
 
-def tally(history: History) -> Tally:
-    """Check a history, and count its rounds by plan. Neither order nor clipping norm matters to ε."""
-    if not isinstance(history, Sequence):
-        raise SettingsError(f"a history is a list of (RoundPlan, rounds) pairs, not {type(history).__name__}")
-    counts: collections.Counter[RoundPlan] = collections.Counter()
-    for entry in history:
-        if not (isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[0], RoundPlan)):
-            raise SettingsError(f"a history holds pairs of a RoundPlan and a number of rounds, not {entry!r}")
-        plan, rounds = entry
-        if plan.clipping_norm != 1:
-            plan = dataclasses.replace(plan, clipping_norm=1.0)
-        counts[plan] += checks.whole("rounds", rounds, at_most=MAX_ROUNDS)
-    counts = +counts
-    checks.whole("the total number of rounds", counts.total(), at_most=MAX_ROUNDS)
-    checks.whole("the number of different plans in a history", len(counts), at_most=MAX_DISTINCT_PLANS)
-    if len({plan.unit for plan in counts}) > 1:
-        raise SettingsError("rounds that protect clients and rounds that protect records have no common ε")
-    return tuple(counts.items())
-
-
-def count_rounds(history: History) -> int:
-    """The number of rounds in a history."""
-    return sum(count for _, count in history)
-
-
-def smallest_delta(rounds: int) -> float:
-    """The smallest δ that the numerics can certify: at least half of it is left for the Gaussian curve."""
-    return max(MIN_DELTA, 2 * (rounding_allowance(rounds) + FLOOR_RISK * rounds))
-
-
-def checked_delta(delta: float, rounds: int) -> float:
-    """Return `delta` if it is a probability that can be certified over this many rounds."""
-    delta = checks.real("delta", delta, above=0, below=1)
-    if delta < smallest_delta(rounds):
-        raise SettingsError(
-            f"delta {delta:g} is below what floating-point accounting can certify: "
-            f"for {rounds:,} round(s) it must be at least {smallest_delta(rounds) * 1.01:.3g}"
-        )
-    return delta
-
-
-def _precision(plan: RoundPlan, factors: np.ndarray) -> np.ndarray:
-    """Squared shift of the update and the vote count together, which share one sampling event."""
-    votes = 0.0 if plan.count_noise is None else (_VOTE_SENSITIVITY / plan.count_noise) ** 2
-    return factors / plan.noise_multiplier**2 + votes
+def _vote_precision(plan: RoundPlan) -> float:
+    """Squared shift of the vote count. It adds to the update's, since the two share one sampling event."""
+    return 0.0 if plan.count_noise is None else (_VOTE_SENSITIVITY / plan.count_noise) ** 2
 
 
 def _mixture(plan: RoundPlan, *, cell_norms: bool, colluders: bool) -> GaussianMixture:
-    factors, weights = np.ones(1), np.ones(1)
+    share, votes = plan.slots / plan.honest_slots if colluders else 1.0, _vote_precision(plan)
+    factors, weights, spread = np.ones(1), np.ones(1), None
     if cell_norms and plan.shaping == "chi":
-        factors, weights = precision_factors(plan.lattice, plan.block, plan.honest_slots, plan.blocks)
-    if colluders:
-        factors = factors * (plan.slots / plan.honest_slots)
-    return GaussianMixture.covering(plan.sample_rate, _precision(plan, factors), weights)
+        blocks = plan.lattice, plan.block, plan.honest_slots, plan.blocks
+        factors, weights = precision_factors(*blocks)
+        spread = precision_spread(*blocks).mapped(share / plan.noise_multiplier**2, votes)
+    precisions = factors * share / plan.noise_multiplier**2 + votes
+    return GaussianMixture.covering(plan.sample_rate, precisions, weights, spread)
 
 
 def _first_at_most_zero(excess: Callable[[float], float], low: float, high: float) -> float:
@@ -87,7 +44,7 @@ def _first_at_most_zero(excess: Callable[[float], float], low: float, high: floa
     if excess(low) <= 0:
         return low
     tolerance = 1e-9 * high
-    found = optimize.brentq(excess, low, high, xtol=tolerance) + 2 * tolerance
+    found = optimize.brentq(excess, low, high, xtol=tolerance) + 1.5 * tolerance
     return found if found < high and excess(found) <= 0 else high
 
 
@@ -99,13 +56,15 @@ class Profile:
         mixtures: The Gaussian mixtures that dominate the rounds, each with its count.
         floor: Chance that a block of some round is under its variance floor.
         overflow: Chance that some round overflows.
-        distance: Total variation between the real noise and the noise that `mixtures` describe.
+        crowding: Chance that the other clients fill some round. δ pays this or `overflow`'s cost, whichever is less.
+        margins: Proved ways from the noise that `mixtures` describe to the real noise, narrowest first.
     """
 
     mixtures: Mixtures
     floor: float = 0.0
     overflow: float = 0.0
-    distance: float = 0.0
+    crowding: float = math.inf
+    margins: tuple[Margin, ...] = _EXACT
 
     @classmethod
     def ideal(cls, rounds: Tally) -> "Profile":
@@ -119,48 +78,100 @@ class Profile:
             tuple((_mixture(plan, cell_norms=cell_norms, colluders=True), n) for plan, n in rounds),
             floor=FLOOR_RISK * sum(n for plan, n in rounds if cell_norms and plan.shaping == "chi"),
             overflow=sum(n * overflow_chance(plan, plan.slots) for plan, n in rounds),
+            crowding=sum(n * crowding_chance(plan) for plan, n in rounds),
         )
+
+    def with_sampling_seen(self) -> "Profile":
+        """The run for an adversary who sees who was sampled, and a neighbour whose unit sends zero.
+
+        Both neighbours then have the same cohorts, and cutting one only keeps the unit out more often.
+        """
+        mixtures = tuple((mixture.with_sampling_seen(), n) for mixture, n in self.mixtures)
+        return dataclasses.replace(self, mixtures=mixtures, overflow=0.0)
+
+    @property
+    def _numerics(self) -> float:
+        return rounding_allowance(sum(n for _, n in self.mixtures)) if self.mixtures else 0.0
+
+    def overflow_cost(self, epsilon: float) -> float:
+        """What overflow adds to δ at `epsilon`."""
+        return min(distance_cost(self.overflow, epsilon), self.crowding)
+
+    def _gaussian_delta(self, epsilon: float) -> float:
+        """δ of the run with the noise that `mixtures` describe, and no overflow."""
+        return curve_delta(self.mixtures, epsilon) + self.floor + self._numerics
+
+    def _deltas(self, epsilon: float) -> tuple[float, float]:
+        """δ apart from overflow by the best margin, and the part of it that is not the margin's."""
+        best = (math.inf, 0.0)
+        for margin in self.margins:
+            gaussian = self._gaussian_delta(epsilon - margin.width)
+            if gaussian >= best[0]:
+                break
+            best = min(best, (margin.delta(epsilon - margin.width, gaussian), gaussian))
+        return best if self.margins else (1.0, 0.0)
 
     def charges(self, epsilon: float) -> dict[str, float]:
         """The parts of δ at `epsilon`, apart from the Gaussian curve's."""
-        return {
-            "overflow": distance_cost(self.overflow, epsilon),
-            "floor": self.floor,
-            "kl": distance_cost(self.distance, epsilon),
-            "numerics": rounding_allowance(sum(n for _, n in self.mixtures)) if self.mixtures else 0.0,
-        }
+        real, gaussian = self._deltas(epsilon)
+        overflow = self.overflow_cost(epsilon)
+        return {"overflow": overflow, "floor": self.floor, "kl": real - gaussian, "numerics": self._numerics}
 
     def delta(self, epsilon: float) -> float:
         """A δ for which the run is (`epsilon`, δ)-DP. It is vacuous from 1 up."""
-        return curve_delta(self.mixtures, epsilon) + sum(self.charges(epsilon).values())
+        return self._deltas(epsilon)[0] + self.overflow_cost(epsilon)
+
+    def pairs(self, epsilons: Iterable[float]) -> Iterator[tuple[float, float]]:
+        """Pairs (ε, δ) that all hold: for each of `epsilons`, one for each margin, at an ε that is its width higher."""
+        for epsilon in epsilons:
+            gaussian = self._gaussian_delta(epsilon)
+            for margin in self.margins:
+                wider = epsilon + margin.width
+                yield wider, margin.delta(epsilon, gaussian) + self.overflow_cost(wider)
 
     def epsilon(self, delta: float) -> float | None:
         """The smallest ε at which `self.delta(ε) ≤ delta`, rounded up, or None if there is none."""
         return _epsilon(self, delta)
 
 
+def _excess(profile: Profile, delta: float) -> Callable[[float], float]:
+    return lambda epsilon: math.log(max(profile.delta(epsilon), 1e-300) / delta)
+
+
 @functools.lru_cache(maxsize=1024)
 def _epsilon(profile: Profile, delta: float) -> float | None:
-    def excess(epsilon: float) -> float:
-        return math.log(max(profile.delta(epsilon), 1e-300) / delta)
-
-    distance = profile.overflow + profile.distance
-    if distance == 0:
-        low, high = 0.0, 2.0**-8
+    if not profile.margins:
+        return None
+    if profile.crowding < math.inf:
+        by_distance = dataclasses.replace(profile, crowding=math.inf)
+        found = [_epsilon(by_distance, delta)]
+        if profile.overflow and profile.crowding < delta:
+            found.append(_epsilon(dataclasses.replace(by_distance, overflow=0.0), delta - profile.crowding))
+        return min((epsilon for epsilon in found if epsilon is not None), default=None)
+    plain = dataclasses.replace(profile, overflow=0.0, margins=_EXACT)
+    if profile == plain:
+        excess, low, high = _excess(profile, delta), 0.0, 2.0**-8
         while excess(high) > 0:
             if high > _MAX_EPSILON:
                 return None
             low, high = high, 4 * high
         return _first_at_most_zero(excess, low, high)
 
-    # The curve falls with ε while the cost of the distance rises. Their sum is convex in e^ε.
-    least = _epsilon(dataclasses.replace(profile, overflow=0.0, distance=0.0), delta)
-    if least is None or distance_cost(distance, least) >= delta:
-        return None
-    best = 1.01 * least
-    if excess(best) > 0:
-        best = optimize.minimize_scalar(excess, bounds=(least, math.log(delta / distance)), method="bounded").x
-    return _first_at_most_zero(excess, least, float(best)) if excess(best) <= 0 else None
+    least, best = _epsilon(plain, delta), math.inf
+    for margin in profile.margins:
+        if least is None or least + margin.width >= best:
+            break
+        distance = profile.overflow + margin.risk
+        if distance_cost(distance, least) >= delta:
+            continue
+        # The curve falls with ε while the cost of the distance rises. Their sum is convex in e^ε.
+        excess, high = _excess(dataclasses.replace(profile, margins=(margin,)), delta), 1.01 * (least + margin.width)
+        if excess(high) > 0:
+            bounds = least, math.log(delta / max(distance, 1e-300)) + margin.down
+            high = float(optimize.minimize_scalar(excess, bounds=bounds, method="bounded").x)
+        if excess(high) <= 0:
+            best = min(best, _first_at_most_zero(excess, least, high))
+    return best if best < math.inf else None
 
 
 def ideal_epsilon(rounds: Tally, delta: float) -> float:
@@ -168,5 +179,5 @@ def ideal_epsilon(rounds: Tally, delta: float) -> float:
     epsilon = Profile.ideal(rounds).epsilon(delta)
     if epsilon is not None:
         return epsilon
-    precision = sum(n * float(_precision(plan, np.ones(1))[0]) for plan, n in rounds)
+    precision = sum(n * (1 / plan.noise_multiplier**2 + _vote_precision(plan)) for plan, n in rounds)
     return precision / 2 - math.sqrt(precision) * float(special.ndtri(delta))

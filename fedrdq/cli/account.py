@@ -12,6 +12,7 @@ from fedrdq.cli.flag_types import number
 from fedrdq.cli.plan_flags import add_run_arguments, run_options
 from fedrdq.lattices.moments import moment_bounds
 
+_STEPS = {"colluders": "colluders", "overflow": "overflow of the slots", "quantizer": "quantizer", "kl": "KL slack"}
 _PARTS = {
     "gaussian": "Gaussian curve",
     "overflow": "overflow of the slots",
@@ -72,18 +73,27 @@ def _caveats(plan: RoundPlan, guarantee: "accounting.Guarantee") -> Iterator[str
         )
 
 
-def _rows(plan: RoundPlan, guarantee: "accounting.Guarantee") -> list[tuple[str, str]]:
+def _epsilon(epsilon: float | None) -> str:
+    return "no guarantee" if epsilon is None else f"{round_up(epsilon):g}"
+
+
+def _rows(plan: RoundPlan, guarantee: "accounting.Guarantee") -> Iterator[tuple[str, str]]:
+    yield "certified ε", _epsilon(guarantee.epsilon)
+    ideal = _epsilon(guarantee.epsilon_gaussian)
+    if guarantee.epsilon is None:
+        yield "ideal Gaussian ε", f"{ideal} (for comparison only)"
+    else:
+        yield "  ideal Gaussian ε", ideal
+        for name, label in _STEPS.items():
+            if step := guarantee.epsilon_parts[name]:
+                yield f"  {label}", f"+ {step:.3g}"
+        if plan.sample_rate < 1 and guarantee.epsilon_sampling_seen is not None:
+            yield "ε if the sampling is seen", _epsilon(guarantee.epsilon_sampling_seen)
+    yield "δ", f"{guarantee.delta}"
+    yield from ((f"  {_PARTS[name]}", f"{part:.4g}") for name, part in guarantee.delta_parts.items() if part)
     basis = "an upper bound" if guarantee.kl_is_bound else "an estimate, not a bound"
-    route = "says nothing" if guarantee.delta_kl_route >= 1 else basis
-    return [
-        ("certified ε", "no guarantee" if guarantee.epsilon is None else f"{round_up(guarantee.epsilon):g}"),
-        ("ideal Gaussian ε", f"{round_up(guarantee.epsilon_gaussian):g} (for comparison only)"),
-        ("δ", f"{guarantee.delta}"),
-        *((f"  {_PARTS[name]}", f"{part:.4g}") for name, part in guarantee.delta_parts.items() if part),
-        ("KL slack", f"{round_up(guarantee.kl_nats):g} nats ({basis})"),
-        ("δ added by the KL route", f"{round_up(guarantee.delta_slack):g}"),
-        ("δ of the KL route at ideal ε", f"{round_up(guarantee.delta_kl_route):g} ({route})"),
-        ("noise multiplier", f"{plan.noise_multiplier}"),
-        ("slots", f"{plan.slots:,}, of which {plan.colluders:,} may collude"),
-        ("channel", f"{plan.shaping}, {plan.lattice}, block {plan.block}"),
-    ]
+    unused = "; ε does not rest on it" if plan.shaping == "chi" and guarantee.epsilon is not None else ""
+    yield "KL slack", f"{round_up(guarantee.kl_nats):g} nats ({basis}{unused})"
+    yield "noise multiplier", f"{plan.noise_multiplier}"
+    yield "slots", f"{plan.slots:,}, of which {plan.colluders:,} may collude"
+    yield "channel", f"{plan.shaping}, {plan.lattice}, block {plan.block}"

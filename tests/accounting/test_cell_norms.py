@@ -6,11 +6,12 @@ import math
 import numpy as np
 import pytest
 from dp_accounting.pld import privacy_loss_distribution as pld
-from scipy import stats
+from scipy import fft, stats
 from support.gaussian import gaussian_delta, plan
 
 from fedrdq import lattices
 from fedrdq.accounting import account, cell_norms
+from fedrdq.accounting.envelope import envelope_delta
 from fedrdq.lattices.moments import moment_bounds
 
 DELTA = 1e-5
@@ -92,23 +93,78 @@ def test_leech_is_charged_for_its_worst_confidence_limits(monkeypatch):
         assert factors("Leech", 48, 10, 1000)[0] @ weights < charged @ weights
 
 
-@pytest.mark.parametrize(("name", "block", "slots"), CASES)
-@pytest.mark.parametrize(("noise", "rounds"), [(1, 1), (2, 4)])
-def test_the_certified_epsilon_holds_for_the_real_mixture_and_the_ideal_one_does_not(name, block, slots, noise, rounds):
+def mean_law(values, weights, count, step):
+    """The law of the mean of `count` draws. Each value is split between multiples of `step`, keeping its mean."""
+    lower, part = np.divmod(values / step, 1)
+    lower, size = lower.astype(int), int(values.max() / step) + 2
+    one = np.bincount(lower, weights * (1 - part), size) + np.bincount(lower + 1, weights * part, size)
+    length = fft.next_fast_len(size * count)
+    summed = fft.irfft(fft.rfft(one, length) ** count, length)
+    (kept,) = np.nonzero(summed > 1e-14)
+    return kept * step / count, summed[kept]
+
+
+@functools.cache
+def precision_law(name, block, slots):
+    """1/V of one block. The bound is closer than the error of the sampled cells' mean, so that is taken out."""
+    norms = drawn_norms(name)
+    assert abs(norms.mean() - 1) < 4 * stats.sem(norms)
+    cells = block // lattices.get(name).dimension * slots
+    variances, weights = mean_law(norms / norms.mean(), np.full(norms.size, 1 / norms.size), cells, 1 / 256)
+    return 1 / variances, weights
+
+
+def real_delta(epsilon, name, block, slots, noise, rounds, votes=0):
     """Given the norms the run is one Gaussian mechanism. The update lies in one block, whose V varies most."""
-    shifts = np.sqrt((1 / block_variances(name, block, slots)).reshape(-1, rounds).sum(axis=1)) / noise
-    guarantee = account([(plan(noise, slots=slots, lattice=name, block=block, parameters=block), rounds)], DELTA)
-    certified, ideal = (gaussian_delta(e, shifts) for e in (guarantee.epsilon, guarantee.epsilon_gaussian))
-    assert certified.mean() + 4 * stats.sem(certified) < DELTA < ideal.mean() - 4 * stats.sem(ideal)
+    precisions, weights = mean_law(*precision_law(name, block, slots), rounds, 1 / 2048)
+    return weights @ gaussian_delta(epsilon, np.sqrt(rounds * (precisions / noise**2 + votes)))
 
 
-def test_the_certified_epsilon_is_above_that_of_the_real_mixture_under_sampling():
-    """dp_accounting builds the mixture from 12 bins of real precisions, each rounded up to its bin's top."""
-    counts, edges = np.histogram(1 / block_variances("E8", 32, 10), 12)
-    mixture, mass = None, 0
-    for count, top in zip(counts[counts > 0], edges[1:][counts > 0], strict=True):
-        part = pld.from_gaussian_mechanism(top**-0.5, sampling_prob=0.03, value_discretization_interval=2e-3)
-        mixture, mass = part if mixture is None else part.compute_mixture(mixture, count / (mass + count)), mass + count
+@pytest.mark.parametrize(("name", "block", "slots"), CASES)
+@pytest.mark.parametrize(("noise", "rounds", "count_noise"), [(1, 1, None), (2, 4, None), (0.2, 1, None), (2, 3, 2)])
+def test_the_certified_epsilon_holds_for_the_real_mixture_and_the_ideal_one_does_not(
+    name, block, slots, noise, rounds, count_noise
+):
+    one = plan(noise, slots=slots, lattice=name, block=block, parameters=block, count_noise=count_noise)
+    guarantee, votes = account([(one, rounds)], DELTA), (0.5 / count_noise) ** 2 if count_noise else 0
+    certified, ideal = (
+        real_delta(epsilon, name, block, slots, noise, rounds, votes)
+        for epsilon in (guarantee.epsilon, guarantee.epsilon_gaussian)
+    )
+    assert certified < DELTA < ideal
+
+
+def test_that_check_catches_a_bound_for_a_fifth_more_slots():
+    epsilon = account([(plan(1, slots=12, parameters=32), 1)], DELTA).epsilon
+    assert real_delta(epsilon, "E8", 32, 10, 1, 1) > DELTA
+
+
+@pytest.mark.parametrize(("name", "block", "slots"), CASES)
+@pytest.mark.parametrize("shares", [[1], [0.7, 0.3], [0.1] * 10])
+def test_the_envelope_is_above_a_rounds_curve_however_the_update_is_spread(name, block, slots, shares):
+    variances = block_variances(name, block, slots)[:50_000] / drawn_norms(name).mean()
+    shifts, epsilons = np.sqrt(1 / variances.reshape(-1, len(shares)) @ shares), np.linspace(0, 4, 9)
+    deltas = gaussian_delta(epsilons[:, None], shifts)
+    bound = envelope_delta(cell_norms.precision_spread(name, block, slots, 1000), epsilons)
+    assert (deltas.mean(axis=1) - 4 * stats.sem(deltas, axis=1) < bound).all()
+
+
+def test_fewer_knots_keep_the_mass_and_add_little_variance():
+    knots, weights = cell_norms._on_fewer_knots(*cell_norms._two_point_means(100_000, 0.8))
+    assert weights.min() >= 0 and weights.sum() == pytest.approx(1, rel=1e-10)
+    assert 1 - 1e-8 < weights @ knots <= 1 + 1e-10
+    assert 1 < weights @ (knots - 1) ** 2 / (0.8 / 100_000) < 1.03
+
+
+def test_the_certified_epsilon_is_just_above_that_of_the_real_mixture_under_sampling():
+    """dp_accounting builds the mixture from bins of real precisions, each at its mean."""
+    precisions, weights = precision_law("E8", 32, 10)
+    bins = np.digitize(precisions, np.linspace(0.9, 1.16, 14))
+    shares, mixture, mass = np.bincount(bins, weights), None, 0
+    for share, total in zip(shares, np.bincount(bins, weights * precisions), strict=True):
+        grid = {"sampling_prob": 0.03, "value_discretization_interval": 1e-3}
+        part = pld.from_gaussian_mechanism(math.sqrt(share / total), **grid)
+        mixture, mass = part if mixture is None else part.compute_mixture(mixture, share / (mass + share)), mass + share
     real = mixture.self_compose(200).get_epsilon_for_delta(DELTA)
     guarantee = account([(plan(1, 0.03), 200)], DELTA)
-    assert guarantee.epsilon_gaussian < real < guarantee.epsilon < 1.06 * real
+    assert 1.002 * guarantee.epsilon_gaussian < real < guarantee.epsilon < 1.001 * real

@@ -18,17 +18,22 @@ def pretend_divergence(monkeypatch, nats, is_bound):
     monkeypatch.setattr(slack, "block_kl", lambda _: Divergence(nats, 0.0, is_bound))
 
 
-def test_the_parts_of_delta_add_up_and_overflow_is_charged():
-    guarantee = account([(plan(1, 0.03, 160, population=3000), 200)], DELTA)
-    overflow = (1 + math.exp(guarantee.epsilon)) * 200 * stats.binom.sf(160, 3000, 0.03)
-    assert guarantee.delta_parts["overflow"] == pytest.approx(overflow, rel=1e-9, abs=0)
+@pytest.mark.parametrize(("noise", "slots", "population", "cheaper"), [(1, 160, 3000, 1), (5, 20, 100, 0)])
+def test_the_parts_of_delta_add_up_and_overflow_is_charged_the_cheaper_way(noise, slots, population, cheaper):
+    guarantee = account([(plan(noise, 0.03, slots, population=population), 200)], DELTA)
+    costs = (
+        (1 + math.exp(guarantee.epsilon)) * 200 * stats.binom.sf(slots, population, 0.03),
+        200 * stats.binom.sf(slots - 1, population - 1, 0.03),
+    )
+    assert costs[cheaper] == min(costs)
+    assert guarantee.delta_parts["overflow"] == pytest.approx(min(costs), rel=1e-9, abs=0)
     assert guarantee.delta_parts["floor"] == pytest.approx(200e-15, rel=1e-9, abs=0)
     assert min(guarantee.delta_parts.values()) >= 0
     assert sum(guarantee.delta_parts.values()) == pytest.approx(DELTA)
 
 
 def test_overflow_raises_epsilon_until_there_is_none():
-    roomy, tight, hopeless = (account([(plan(1, 0.03, n, population=3000), 200)], DELTA) for n in (170, 152, 130))
+    roomy, tight, hopeless = (account([(plan(1, 0.03, n, population=3000), 200)], DELTA) for n in (170, 147, 130))
     assert tight.delta_parts["overflow"] > 0.1 * DELTA
     assert tight.epsilon > 1.005 * roomy.epsilon
     assert (hopeless.epsilon, hopeless.delta_parts) == (None, {})

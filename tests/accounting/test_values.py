@@ -1,12 +1,14 @@
 """The certified ε against reference values, closed forms and other libraries."""
 
+import json
 import math
+from pathlib import Path
 
 import pytest
 from opacus.accountants import PRVAccountant
 from support.gaussian import gaussian_epsilon, plan
 
-from fedrdq.accounting import account, plan_run
+from fedrdq.accounting import RoundPlan, account, plan_run
 
 DELTA = 1e-5
 LATTICES = ("Z", "A1", "A2", "A3", "A4", "D4", "D5", "D6", "D7", "D8", "E6", "E7", "E8", "Leech")
@@ -18,22 +20,30 @@ def run(rounds, **settings):
 
 
 @pytest.mark.parametrize(
-    ("lattice", "noise", "rate", "rounds", "slots", "ideal", "bound"),
-    [
-        ("Z", 5, 1, 50, 10, 6.573, 6.82),
-        ("E8", 5, 1, 50, 10, 6.573, 6.76),
-        ("E8", 1, 0.03, 200, 130, 2.805, 2.841),
-        ("E8", 1, 0.01, 1000, 1100, 1.828, 1.837),
-    ],
+    ("noise", "rate", "rounds", "ideal"), [(5, 1, 50, 6.573), (1, 0.03, 200, 2.805), (1, 0.01, 1000, 1.828)]
 )
-def test_reference_values(lattice, noise, rate, rounds, slots, ideal, bound):
-    """The references come from a separate implementation of the same bound, with coarser quantiles."""
-    guarantee = account([(plan(noise, rate, slots, lattice=lattice), rounds)], DELTA)
-    assert guarantee.epsilon_gaussian == pytest.approx(ideal, abs=1.5e-3)
-    assert 0.997 * bound < guarantee.epsilon <= bound
+def test_reference_values_of_the_ideal(noise, rate, rounds, ideal):
+    assert account([(plan(noise, rate), rounds)], DELTA).epsilon_gaussian == pytest.approx(ideal, abs=1.5e-3)
 
 
-@pytest.mark.parametrize(("clients", "most"), [(100, 1.015), (10, 1.03)])
+@pytest.mark.parametrize(
+    ("clients", "rate", "rounds", "epsilon", "least", "reference"),
+    [(10, 1, 1, 3, 0.35, 0.38), (10, 1, 100, 3, 0.07, 0.08), (10, 0.001, 1000, 1, 0.45, 0.65)],
+)
+def test_reference_values_of_the_excess(clients, rate, rounds, epsilon, least, reference):
+    """In percent, by a separate implementation. `least` is the true mixture's, less what it pays for overflow."""
+    guarantee = run(rounds, epsilon=epsilon, sample_rate=rate, population=round(clients / rate), colluders=0)
+    assert least < 100 * (guarantee.epsilon / guarantee.epsilon_gaussian - 1) < reference + 0.02
+
+
+@pytest.mark.parametrize("case", json.loads(Path(__file__).with_name("released_epsilons.json").read_text()))
+def test_a_stored_history_never_costs_more_than_the_first_release_said(case):
+    history = [(RoundPlan.from_dict(stored), rounds) for stored, rounds in case["history"]]
+    guarantee = account(history, case["delta"])
+    assert guarantee.epsilon_gaussian <= guarantee.epsilon <= case["epsilon"]
+
+
+@pytest.mark.parametrize(("clients", "most"), [(100, 1.005), (10, 1.01)])
 @pytest.mark.parametrize(
     ("noise", "rate", "rounds"), [(5, 1, 50), (1, 1, 1), (30, 1, 50), (1, 0.03, 200), (1, 0.01, 1000)]
 )
