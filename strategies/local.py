@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 
 from fedrdq import checks
 from fedrdq.strategies.protocol.flower_internals import ErrorCode, Run, current_run, set_message_id, with_content
+from fedrdq.strategies.protocol.logs import logger
 
 _FIRST_NODE_ID = 100
 Config = Mapping[str, Any]
@@ -80,6 +81,7 @@ class LocalGrid(Grid):
         try:
             return self._app(received, context)
         except Exception as error:
+            logger.exception("The ClientApp of node %d raised an exception", context.node_id)
             reason = f"{type(error)}:<'{error}'>"
             return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
 

@@ -33,8 +33,9 @@ class Outlook:
         """A sentence on the noise: in the model's own units, if the clipping norm is known."""
         noise = f"{self.noise:.3g} clipping norms" if clipping_norm is None else f"{self.noise * clipping_norm:.3g}"
         return (
-            f"In each round, each weight of the mean update gets noise of standard deviation {noise}. Over the run, "
-            f"the updates can reach at most {self.signal:.2g} times the length of the noise."
+            f"In each round, each weight of the mean update gets noise of standard deviation {noise}. "
+            f"The signal, the most by which the run's updates can outweigh its noise, is {self.signal:.2g}; "
+            f"aim at {AMPLE:g} or more."
         )
 
     def warning(self) -> str | None:
@@ -53,7 +54,8 @@ class Outlook:
             remedies.append(f"training about {_rough(parameters)} parameters, not {plan.parameters:,}")
         if plan.unit == "client":
             remedies.append('unit="record", if a few silos hold many people\'s records')
-        return f"The noise will drown the updates, so expect little or no learning. What would work: {'; or '.join(remedies)}."
+        advice = "; or ".join(remedies)
+        return f"The noise will drown the updates, so expect little or no learning. What would work: {advice}."
 
 
 def _rough(number: float) -> str:

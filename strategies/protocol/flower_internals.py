@@ -74,7 +74,7 @@ class Route(NamedTuple):
 def route_from(handler: ClientAppCallable) -> Route:
     """Flower chains mods as closures, and tells a mod nothing of what follows it. So this reads the closures."""
     mods: list[Mod] = []
-    while inspect.isfunction(handler) and handler.__module__.startswith("flwr."):
+    while inspect.isfunction(handler) and str(handler.__module__).startswith("flwr."):
         held = dict(zip(handler.__code__.co_freevars, handler.__closure__ or (), strict=True))
         if "_mod" not in held:
             return Route(mods, "client_fn" in held)
