@@ -13,9 +13,11 @@ from fedrdq import durable
 from fedrdq.errors import InputError, LedgerError
 from fedrdq.ledger import lock
 from fedrdq.ledger.software import installed_software
-from fedrdq.simulations.experiments.trials import Experiment, Trial, run_trial
+from fedrdq.simulations.experiments.designs import CHANNELS, Experiment, Trial
+from fedrdq.simulations.experiments.trials import run_trial
 
-_FORMAT, _VERSION = "fedrdq-experiment", 1
+_FORMAT, _VERSION = "fedrdq-experiment", 2
+_SUPERSEDED = ", version 1"
 Row = dict[str, Any]
 
 
@@ -25,18 +27,26 @@ def read_results(path: Path, experiment: Experiment) -> list[Row]:
         return []
     try:
         stored = json.loads(path.read_bytes())
-        if (stored["format"], stored["version"]) != (_FORMAT, _VERSION):
-            raise InputError(f"{path} is not of the format {_FORMAT}, version {_VERSION}")
+        if stored["format"] != _FORMAT or stored["version"] not in (1, _VERSION):
+            raise InputError(f"{path} is not of the format {_FORMAT}, version 1 or {_VERSION}")
         if stored["design"] != experiment.design():
             raise InputError(f"{path} holds results for other settings. Choose another --out, or move that file")
-        for row in stored["runs"]:
-            if _trial_of(row) not in experiment.trials or not 0 <= row["accuracy"] <= 1:
+        rows = [_upgraded(row) if stored["version"] == 1 else row for row in stored["runs"]]
+        for row in rows:
+            known = _trial_of(row) in experiment.trials or str(row["arm"]).endswith(_SUPERSEDED)
+            if not known or not 0 <= row["accuracy"] <= 1:
                 raise InputError(f"{path} holds a run that is not of this experiment: {_trial_of(row)}")
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged, or is not a results file: {error!r}") from None
-    return stored["runs"]
+    return rows
+
+
+def _upgraded(row: Row) -> Row:
+    """Version 1 sent float32 down, and gave the channels more noise. Their runs are kept, under names of their own."""
+    arm = row["arm"] + _SUPERSEDED if row["arm"] in CHANNELS else row["arm"]
+    return row | {"arm": arm, "downlink_bits_per_parameter": 32.0 if row["payloads"] else None}
 
 
 def sweep(experiment: Experiment, path: Path, workers: int = 1, data_dir: str | None = None) -> list[Row]:
@@ -45,19 +55,20 @@ def sweep(experiment: Experiment, path: Path, workers: int = 1, data_dir: str | 
     with _held(path):
         rows = {_trial_of(row): row for row in read_results(path, experiment)}
         missing = [trial for trial in experiment.trials if trial not in rows]
-        for row in _run(missing, {**experiment.shared, "data_dir": data_dir}, workers):
+        order = [*experiment.trials, *(trial for trial in rows if trial not in experiment.trials)]
+        for row in _run(missing, experiment._replace(shared={**experiment.shared, "data_dir": data_dir}), workers):
             rows[_trial_of(row)] = row
-            _save(path, experiment, [rows[trial] for trial in experiment.trials if trial in rows])
-            print(f"{len(rows)}/{len(experiment.trials)} {_trial_of(row)}: accuracy {row['accuracy']:.4f}", flush=True)
-    return [rows[trial] for trial in experiment.trials]
+            _save(path, experiment, [rows[trial] for trial in order if trial in rows])
+            print(f"{len(rows)}/{len(order)} {_trial_of(row)}: accuracy {row['accuracy']:.4f}", flush=True)
+    return [rows[trial] for trial in order]
 
 
 def _trial_of(row: Row) -> Trial:
     return Trial(*(row[name] for name in Trial._fields))
 
 
-def _run(trials: Sequence[Trial], shared: dict[str, Any], workers: int) -> Iterator[Row]:
-    run = functools.partial(run_trial, shared=shared)
+def _run(trials: Sequence[Trial], experiment: Experiment, workers: int) -> Iterator[Row]:
+    run = functools.partial(run_trial, experiment=experiment)
     if (size := min(workers, len(trials))) <= 1:
         yield from map(run, trials)
         return

@@ -1,12 +1,23 @@
 """The results in docs/results, and what the manual says of them."""
 
+import json
 from pathlib import Path
 
 import pytest
 
 from fedrdq.simulations.experiments import sweep, tables
 from fedrdq.simulations.experiments.__main__ import main
-from fedrdq.simulations.experiments.trials import CENTRAL, EXPERIMENTS, FLOAT32
+from fedrdq.simulations.experiments.designs import (
+    CENTRAL,
+    DEFAULT,
+    EXACT,
+    EXACT_SILOS,
+    EXPERIMENTS,
+    FLOAT32,
+    FLOOR,
+    FORGETFUL,
+    SILOS,
+)
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -22,12 +33,33 @@ def test_the_manual_shows_the_stored_results(name):
     assert tables.markdown(stored(name)) in (DOCS / "experiments.md").read_text()
 
 
+def arms(name):
+    return {outcome.arm: outcome for outcome in tables.outcomes(stored(name)) if outcome.epsilon in (None, 3)}
+
+
 def test_the_stored_results_bear_out_the_manuals_claims():
-    rows = stored("comparison") + stored("silos")
-    at_three = {outcome.arm: outcome for outcome in tables.outcomes(rows) if outcome.epsilon == 3}
-    assert at_three["chi E8"].mean > at_three[FLOAT32].mean - 0.5
-    assert at_three["chi E8"].bits < 32 / 400
-    assert at_three["silos, 1 colluder"].mean > at_three[CENTRAL].mean - 1
+    clients, silos, students = arms("comparison"), arms("silos"), arms("insteval")
+    assert clients[DEFAULT].mean > clients[FLOAT32].mean - 0.5
+    assert clients[DEFAULT].bits < 32 / 400
+    assert clients[DEFAULT].both_ways < 64 / 16 and clients[FORGETFUL].both_ways < 64 / 13
+    assert silos[SILOS].mean > silos[CENTRAL].mean - 1 and silos[SILOS].both_ways < 64 / 60
+    assert students[DEFAULT].mean > students[FLOAT32].lowest > students[FLOOR].highest
+
+
+@pytest.mark.parametrize("name", ["comparison", "silos", "fedadam", "fine-tuning"])
+def test_rounding_the_downlink_keeps_the_accuracy(name):
+    rounded, exact = (arms(name)[arm] for arm in ((SILOS, EXACT_SILOS) if name == "silos" else (DEFAULT, EXACT)))
+    assert rounded.mean > min(exact.mean - 0.3, exact.lowest)
+
+
+def test_a_results_file_of_version_1_opens_whole(tmp_path, capsys):
+    content = (DOCS.parent / "tests" / "golden" / "experiment-v1.json").read_bytes()
+    (tmp_path / "comparison.json").write_bytes(content)
+    rows = sweep.read_results(tmp_path / "comparison.json", EXPERIMENTS["comparison"])
+    for row, old in zip(rows, json.loads(content)["runs"], strict=True):
+        assert row["arm"].startswith(old.pop("arm")) and old.items() <= row.items()
+    assert main(["comparison", "--out", str(tmp_path), "--show"]) == 0
+    assert "| 3 | chi E8, version 1 | 80.64 | 80.18–81.12 | 0.0636 | 32 | 2.0× |" in capsys.readouterr().out
 
 
 def test_a_finished_sweep_only_redraws_its_picture(tmp_path):

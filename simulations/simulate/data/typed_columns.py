@@ -13,10 +13,8 @@ from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import size_limits
 from fedrdq.simulations.simulate.data.table import Cells, Table, as_text, distinct_names, listed
 
-_PART = re.compile(
-    r"(?:^|[-_ ])(train|test|val)(?:ing|id|idation)?(?:$|[-_ ])|((?<=^[xy])(?:train|test|val)$|^(?:train|test|val)(?=[xy]$))",
-    re.I,
-)
+_WORD = "train|test|val"
+_PART = re.compile(rf"(?i)(?:^|[-_ ])({_WORD})(?:ing|id|idation)?(?:$|[-_ ]|(?=[xy]$))|(?<=^[xy])({_WORD})$")
 
 
 def read_parquet(file: IO[bytes]) -> Table:

@@ -1,0 +1,77 @@
+"""What each experiment runs."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from fedrdq.simulations.experiments import setups
+from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
+from fedrdq.simulations.simulate.task import Task
+
+NO_PRIVACY, FLOAT32, CENTRAL = "no privacy", "float32 DP-FedAvg", "central Opacus"
+FLOOR, UNTUNED = "majority class", "pretrained only"
+DEFAULT, EXACT, FORGETFUL = "chi E8", "chi E8, exact downlink", "chi E8, nodes keep nothing"
+SILOS, EXACT_SILOS = "silos, 1 colluder", "silos, exact downlink"
+CHANNELS: dict[str, dict[str, Any]] = {
+    "layered": {"shaping": "layered"},
+    "weibull": {"shaping": "weibull"},
+    "chi Z": {"lattice": "Z"},
+    "chi Leech": {"lattice": "Leech"},
+    DEFAULT: {"lattice": "E8"},
+    EXACT: {"lattice": "E8", "downlink": "exact"},
+    FORGETFUL: {"lattice": "E8", "node_memory": 0},
+    SILOS: {"colluders": 1},
+    EXACT_SILOS: {"colluders": 1, "downlink": "exact"},
+}
+_DESIGN = (
+    *("dataset", "data", "unit", "clients", "cohort", "split", "alpha", "rounds", "local_epochs", "batch_size"),
+    *("learning_rate", "momentum", "delta", "clipping_norm"),
+)
+
+
+class Trial(NamedTuple):
+    """One training run."""
+
+    arm: str
+    epsilon: float | None
+    seed: int
+
+
+class Experiment(NamedTuple):
+    """The settings that all trials share, where they differ from the defaults of `fedrdq simulate`."""
+
+    shared: Mapping[str, Any]
+    trials: tuple[Trial, ...]
+    task: Callable[[SimulationSettings], Task] = Task
+
+    def design(self) -> dict[str, Any]:
+        """The shared settings. Results that were stored under others cannot be continued."""
+        settings = SimulationSettings.resolve(**self.shared)
+        return {name: value for name in _DESIGN if (value := getattr(settings, name))}
+
+
+def _grid(*arms: str, epsilons: tuple[float | None, ...] = (3.0,), seeds: int = 3) -> tuple[Trial, ...]:
+    return tuple(Trial(arm, epsilon, seed) for epsilon in epsilons for seed in range(1, seeds + 1) for arm in arms)
+
+
+_FASHION = {"dataset": "fashion-mnist"}
+EXPERIMENTS = {
+    "comparison": Experiment(
+        _FASHION,
+        _grid(NO_PRIVACY, epsilons=(None,))
+        + _grid(FLOAT32, "layered", "weibull", "chi Z", "chi Leech", DEFAULT, EXACT)
+        + _grid(FORGETFUL, seeds=1)
+        + _grid(FLOAT32, DEFAULT, epsilons=(1.0, 8.0)),
+    ),
+    "silos": Experiment(_FASHION | {"unit": "record"}, _grid(CENTRAL, SILOS, EXACT_SILOS)),
+    "fedadam": Experiment({**_FASHION, "rounds": 40}, _grid(DEFAULT, EXACT), setups.AdamTask),
+    "fine-tuning": Experiment(
+        {**_FASHION, "rounds": 40, "clipping_norm": 0.1, "learning_rate": 0.03},
+        _grid(UNTUNED, epsilons=(None,)) + _grid(DEFAULT, EXACT),
+        setups.pretrained,
+    ),
+    "insteval": Experiment(
+        {"data": "InstEval", "label": "y", "client": "s", "categorical": ("d", "dept")},
+        _grid(FLOOR, NO_PRIVACY, epsilons=(None,), seeds=5) + _grid(FLOAT32, DEFAULT, seeds=5),
+        setups.lecture_ratings,
+    ),
+}
