@@ -3,9 +3,11 @@
 The cases are seeded. Set FEDRDQ_FUZZ_CASES for a longer run of each test.
 """
 
+import dataclasses
 import json
 import os
 import random
+from pathlib import Path
 
 import pytest
 from support import ledgers
@@ -21,17 +23,36 @@ ODD_VALUES = [
     *("0", "1", "2", "-1", "0.5", "-0.0", "1.0", "1e308", "5e-324", "1e999", "-1e999", str(2**63)),
     *("9" * 400, "9" * 5000, "0." + "1" * 5000, "NaN", "Infinity", "-Infinity", "true", "false", "null"),
     *('""', '"1"', '"weibull"', '"layered"', '"record"', '"Leech"', r'"\ud800"', r'"\u0000"', '"é"'),
-    *(f'"{"a" * 30_000}"', "[]", "[1]", "{}", '{"a": {}}', '{"a": 1, "a": 2}'),
+    *(
+        f'"{"a" * 30_000}"',
+        "[]",
+        "[1]",
+        '["a"]',
+        '[["a"]]',
+        '"2026-02-30"',
+        '"20260101"',
+        f'"{"0" * 64}"',
+        "{}",
+        '{"a": {}}',
+        '{"a": 1, "a": 2}',
+    ),
     *("[" * depth + "]" * depth for depth in (900, 20_000)),
     *('{"a":' * depth + "1" + "}" * depth for depth in (*range(880, 1000, 15), 5000)),
 ]
 KEYS = ["charge", "round", "plan", "software", "public", "operator", "end", "version", "", *PLAN.to_dict()]
+KEYS += ["date", "facts", "model", "saved", "array", "dtype", "size", "crc32", *ledgers.FACTS.to_dict()]
+GOLDEN = Path(__file__).parents[1] / "golden"
 
 
-@pytest.fixture
-def path(tmp_path):
+@pytest.fixture(params=["version 2", "version 1, resumed"])
+def path(tmp_path, request):
+    path = tmp_path / "ledger.jsonl"
+    if request.param != "version 2":
+        path.write_bytes(ledgers.sealed(ledgers.records(GOLDEN / "ledger-v1.jsonl")[:2]))
     weibull = ledgers.plan(shaping="weibull", weibull_k=1.0, count_noise=2.0, sample_rate=0.1)
-    return ledgers.write(tmp_path / "ledger.jsonl", [PLAN, PLAN, weibull])
+    facts = ledgers.facts(name="é", disclosures=["One.", "Two."])
+    ledgers.write_run(tmp_path, [PLAN], facts, models=[{"weight": [1.0, 2.0], "bias": [3]}])
+    return ledgers.write(path, [PLAN, weibull])
 
 
 def mutate_bytes(data, rng):
@@ -83,10 +104,10 @@ def read(path, data):
 
 
 def test_changed_bytes_are_never_read_as_another_ledger(path):
-    rng, data, entries = random.Random(1), path.read_bytes(), read_ledger(path).entries
+    rng, data, whole = random.Random(1), path.read_bytes(), read_ledger(path)
     for _ in range(CASES):
         ledger = read(path, mutate_bytes(data, rng))
-        assert ledger is None or ledger.entries == entries
+        assert ledger is None or (ledger.entries, ledger.marks) == (whole.entries, whole.marks)
 
 
 @pytest.mark.parametrize("kind", ["bytes", "structure"])
@@ -102,5 +123,7 @@ def test_forgeries_with_a_right_checksum_are_refused_or_sound(path, kind):
             accepted += 1
             charges = sum("charge" in json.loads(line) for line in data.splitlines() if line.strip())
             assert sum(rounds for _, rounds in ledger.history()) == charges
-            assert read(path, ledger.shareable()).history() == ledger.history()
+            copy = read(path, ledger.shareable())
+            assert (copy.digest, copy.marks) == (ledger.digest, ledger.marks)
+            assert copy.entries == tuple(dataclasses.replace(entry, operator={}) for entry in ledger.entries)
     assert 0 < accepted < CASES / 2

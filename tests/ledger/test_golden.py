@@ -1,13 +1,16 @@
-"""A ledger of format version 1 must open whole, and mean the same, in every later release."""
+"""A ledger of a released format must open whole, and mean the same, in every later release."""
 
+import hashlib
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ledgers
 
 from fedrdq.accounting import account
-from fedrdq.ledger import read_ledger
+from fedrdq.errors import LedgerError
+from fedrdq.ledger import RunFacts, digest_model, read_ledger
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "ledger-v1.jsonl"
 HISTORY = [(ledgers.plan(parameters=26_010), 40), (ledgers.plan(parameters=26_010, clipping_norm=0.25), 10)]
@@ -34,3 +37,49 @@ def test_a_run_continues_it_without_touching_its_spending(tmp_path):
     path = ledgers.write(Path(shutil.copy(GOLDEN, tmp_path)), [ledgers.PLAN])
     assert read_ledger(path).history() == [*HISTORY, (ledgers.PLAN, 1)]
     assert path.read_bytes().splitlines()[:51] == GOLDEN.read_bytes().splitlines()[:51]
+
+
+def test_once_resumed_it_has_facts_for_the_new_rounds_only_and_its_digest_still_checks(tmp_path):
+    shutil.copy(GOLDEN, path := tmp_path / "ledger.jsonl")
+    ledgers.write_run(ledgers.write_run(tmp_path))
+    entries = read_ledger(path).entries
+    assert entries[:50] == read_ledger(GOLDEN).entries
+    assert [(bool(e.date), e.facts, bool(e.model)) for e in entries[49:]] == [
+        (False, None, False),
+        *[(True, ledgers.FACTS, True)] * 2,
+    ]
+    assert [record.get("version") for record in ledgers.records(path)[50:53]] == [None, 2, None]
+    head = b"".join(read_ledger(path).shareable().splitlines(keepends=True)[:51])
+    assert hashlib.sha256(head).hexdigest() == read_ledger(GOLDEN).digest
+
+
+@pytest.mark.parametrize(
+    "line", [{"charge": 51, "date": "2026-01-31"}, {"charge": 51, "version": 2}, {"round": 50, "model": "0" * 64}]
+)
+def test_version_1_takes_nothing_of_version_2_without_saying_so(tmp_path, line):
+    (tmp_path / "ledger").write_bytes(ledgers.sealed([*ledgers.records(GOLDEN)[:51], line]))
+    with pytest.raises(LedgerError, match="line 52"):
+        read_ledger(tmp_path / "ledger")
+
+
+def test_version_2_opens_whole():
+    ledger = read_ledger(GOLDEN.with_name("ledger-v2.jsonl"))
+    first, _, resumed, undescribed = ledger.entries
+    assert ledger.history() == [(ledgers.PLAN, 2), (ledgers.plan(clipping_norm=0.25), 2)]
+    assert first.facts == RunFacts(
+        population_declared=True,
+        quorum=2,
+        federated_evaluation=False,
+        name="Triage",
+        purpose="Rank referrals",
+        data="Clinics in Zürich",
+        disclosures=["The scaling came from public data."],
+    )
+    assert (resumed.facts.quorum, resumed.facts.federated_evaluation, undescribed.facts) == (10, True, None)
+    assert [entry.date for entry in ledger.entries] == ["2026-12-19", "2026-12-19", "2026-12-20", "2026-12-20"]
+    assert (first.public, first.operator["downlink_bytes"]) == ({"accuracy": 0.25}, 40_000)
+    assert undescribed.model == hashlib.sha256(np.array([4, 4, 4, 4, 4, 4, 0.5], "<f8")).hexdigest()
+    assert undescribed.saved == hashlib.sha256(np.array([1, 2], "<f8")).hexdigest()
+    assert ledger.marks == digest_model({"weight": np.full((2, 3), 4, "f2"), "bias": np.float32([0.5])}).marks
+    # From `head -n 5 ledger-v2.jsonl | sha256sum`.
+    assert ledger.digest == "464b132c9ae0b49ddf9aa7b791ffea3ed0de9201635d2266094ac614a00aba3f"

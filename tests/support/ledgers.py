@@ -4,10 +4,17 @@ import dataclasses
 import hashlib
 import json
 
+import numpy as np
+
 from fedrdq.accounting import RoundPlan
-from fedrdq.ledger import Ledger
+from fedrdq.ledger import Ledger, RunFacts
 
 PLAN = RoundPlan(noise_multiplier=5.0, sample_rate=1.0, population=10, slots=10, parameters=1000, colluders=0)
+FACTS = RunFacts(population_declared=True, quorum=2, federated_evaluation=False)
+
+
+def facts(**changes):
+    return dataclasses.replace(FACTS, **changes)
 
 
 def plan(**changes):
@@ -29,6 +36,15 @@ def write(path, plans, **options):
                 operator={"cohort": 70_000 + number, "replies": 60_000, "payload_bytes": 987_654_321},
             )
     return path
+
+
+def write_run(folder, plans=(PLAN,), facts=FACTS, models=None, **options):
+    """A run's folder as the strategy leaves it, with one start's facts and each round's model."""
+    with open_ledger(folder / "ledger.jsonl", **options) as ledger:
+        ledger.describe(facts)
+        for each, model in zip(plans, models or [np.random.default_rng().random(3) for _ in plans], strict=True):
+            ledger.record_model(ledger.charge(each), model)
+    return folder
 
 
 def sealed(lines):
