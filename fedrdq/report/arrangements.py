@@ -41,16 +41,25 @@ def by_name(arrays: Arrays, marks: Sequence[ArrayMark]) -> list[Names]:
     return found
 
 
-def by_position(arrays: Arrays, marks: Sequence[ArrayMark], ordered: bool) -> Iterator[Names]:
-    """Arrangements for a run that saw a list or one flat vector, likeliest first."""
+def by_position(arrays: Arrays, marks: Sequence[ArrayMark], ordered: bool, whole: bool) -> Iterator[Names]:
+    """Arrangements for a run that saw a list or one flat vector, likeliest first.
+
+    With `whole`, a digest of all the arrays is wanted too, so a file without an order is tried in several.
+    """
     yield list(arrays)
+    if whole and not ordered:
+        yield from _affordable(_layer_orders(arrays), sum(array.size for array in arrays.values()))
     if not marks:
         return
     yield _matched(arrays, marks, ordered)
     size = sum(mark.size for mark in marks)
     orders = [list(arrays)] if ordered else itertools.islice(_layer_orders(arrays), _MAX_GUESSES)
     guesses = (run for order in orders for kept in _kinds(arrays, order) for run in _runs(arrays, kept, size))
-    yield from itertools.islice(guesses, min(_MAX_GUESSES, max(8, _MAX_GUESSED_VALUES // max(size, 1))))
+    yield from _affordable(guesses, size)
+
+
+def _affordable(guesses: Iterator[Names], size: int) -> Iterator[Names]:
+    return itertools.islice(guesses, min(_MAX_GUESSES, max(8, _MAX_GUESSED_VALUES // max(size, 1))))
 
 
 def _by_content(arrays: Arrays) -> dict[tuple[int, int], Names]:

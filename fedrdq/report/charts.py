@@ -15,20 +15,36 @@ def privacy(summary: Summary) -> list[Plot]:
     return _present(
         line_plot(
             "ε by round",
-            "Spending so far, at the ledger's δ. The ideal curve is a yardstick, not a guarantee.",
+            "Spending so far, at the δ above. The ideal curve is a yardstick, not a guarantee.",
             "Round",
             "Privacy loss ε",
             by_round,
         ),
         line_plot(
             "ε–δ curve",
-            "The whole run at other values of δ." + " Where only the ideal curve runs, there is no guarantee." * gaps,
+            "The whole run at other values of δ."
+            + " Where the certified curve is absent, δ is too small to certify." * gaps,
             "δ",
             "Privacy loss ε",
             _epsilon_lines(summary, "delta"),
             log_x=True,
         ),
     )
+
+
+def attack(summary: Summary) -> list[Plot]:
+    """The most that any attack can achieve, in percent."""
+
+    def line(label: str, style: str, key: str) -> Line:
+        return Line(label, style, [(100 * row["false_positive_rate"], 100 * row[key]) for row in summary["attack"]])
+
+    lines = [
+        line("Certified bound", "main", "true_positive_rate"),
+        line("Ideal Gaussian", "second", "true_positive_rate_gaussian"),
+        line("Guessing", "limit", "false_positive_rate"),
+    ]
+    caption = "No attack lies above the certified bound."
+    return _present(line_plot("The best attack", caption, "False-positive rate, %", "True-positive rate, %", lines))
 
 
 def accuracy(summary: Summary) -> list[Plot]:
@@ -46,10 +62,11 @@ def accuracy(summary: Summary) -> list[Plot]:
 def traffic(summary: Summary) -> list[Plot]:
     """Bytes and clients by round, if `summary` is the operator's."""
     figures = summary.get("operator", {})
-    payloads = [_line(figures, "payload_bytes", "Payloads")]
+    up, down = _line(figures, "payload_bytes", "Payloads"), _line(figures, "downlink_bytes", "Messages")
     clients = [_line(figures, "cohort", "Sampled"), _line(figures, "replies", "Valid replies", "second")]
     return _present(
-        line_plot("Uplink bytes", "All whole payloads of a round together.", "Round", "Bytes", payloads),
+        line_plot("Uplink bytes", "All whole payloads of a round together.", "Round", "Bytes", [up]),
+        line_plot("Downlink bytes", "All that the server sent in a round.", "Round", "Bytes", [down]),
         line_plot("Cohort size", "The server fills the other noise slots.", "Round", "Clients", clients),
     )
 

@@ -1,79 +1,107 @@
-"""Finding a run's ledger, and writing its report without replacing another run's."""
+"""Writing a report without replacing another run's."""
 
+import collections
+import contextlib
 import json
 import os
+import re
+from collections.abc import Collection
 from pathlib import Path
 
-from fedrdq import durable
+from fedrdq import checks, durable
 from fedrdq.errors import InputError, LedgerError
-from fedrdq.ledger import LEDGER_NAME, Snapshot, read_ledger
+from fedrdq.ledger import Snapshot, read_ledger
 from fedrdq.report.numbers import counted
 from fedrdq.report.page import render
+from fedrdq.report.run_set import SHAREABLE_LEDGER_NAME, CountedRun, RunPaths, RunSet, read_runs
 from fedrdq.report.summary import Summary, summarize
 
-SHAREABLE_LEDGER_NAME = "ledger-shareable.jsonl"
 _HEAD_BYTES = 2048  # each file of a report names its ledger this early
+
+Folder = str | os.PathLike[str] | None
 
 
 def write_report(
-    run_dir: str | os.PathLike[str], out_dir: str | os.PathLike[str] | None = None, operator: bool = False
+    run_dir: RunPaths, out_dir: Folder = None, operator: bool = False, *, delta: float | None = None
 ) -> Path:
-    """Write the report of a run's folder, or of a ledger file, and return the path of its page.
+    """Write the report of a run's folder or ledger file, or of a list of them added up, and return its page's path.
 
-    Into `out_dir`, by default the ledger's folder, go report.html, report.json and ledger-shareable.jsonl,
+    Into `out_dir`, by default one ledger's own folder, go report.html, report.json and each ledger's shareable copy,
     from which a reviewer can compute the same report. None of them holds cohort or message sizes. With
     `operator`, report-operator.html and report-operator.json are written in their place, and hold both.
+    `delta` states the guarantee at another δ than the ledgers' own.
 
-    Earlier files from the same ledger are replaced; any other file of such a name raises InputError.
+    Earlier files from the same ledgers are replaced; any other file of such a name raises InputError.
     """
-    return publish(run_dir, out_dir, operator)[0][0]
+    return publish(run_dir, out_dir, operator, delta)[0][0]
 
 
 def publish(
-    run: str | os.PathLike[str], out_dir: str | os.PathLike[str] | None, operator: bool
+    run: RunPaths | RunSet, out_dir: Folder, operator: bool, delta: float | None = None
 ) -> tuple[list[Path], Summary]:
     """Do as `write_report`, and return all the files written, the page first, and the report's data."""
-    source = _find_ledger(Path(run))
-    ledger = read_ledger(source)
-    folder = source.parent if out_dir is None else Path(out_dir)
+    delta = None if delta is None else checks.real("delta", delta, above=0, below=1)
+    runs = run if isinstance(run, RunSet) else read_runs(run)
+    if out_dir is None and len(runs.runs) + len(runs.repeats) > 1:
+        raise InputError("a report on several runs needs a folder of its own (--out)")
+    folder = runs.runs[0].path.parent if out_dir is None else Path(out_dir)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but a report is several files and needs a folder")
     stem = "report-operator" if operator else "report"
-    page, data, copy = folder / f"{stem}.html", folder / f"{stem}.json", folder / SHAREABLE_LEDGER_NAME
-    writes_copy = not operator and not (copy.exists() and copy.samefile(source))
-    for path in (page, data, copy) if writes_copy else (page, data):
-        if path.exists() and not _is_from(path, ledger):
-            raise InputError(f"{path} exists and is not from this ledger. Move it, or write to another folder (--out)")
-    for earlier in dict.fromkeys((source.parent / SHAREABLE_LEDGER_NAME, copy)):
-        if _is_from(earlier, ledger):
-            _check_continues(earlier, ledger)
+    page, data = folder / f"{stem}.html", folder / f"{stem}.json"
+    _check_replaceable([page, data], {runs.report_id, *_earlier_total(data, runs)})
+    copies = {}
+    for copy, each in _copy_paths(runs, folder).items():
+        if not operator and not (copy.exists() and copy.samefile(each.path)):
+            _check_replaceable([copy], [each.ledger.ledger_id])
+            copies[copy] = each.ledger.shareable()
+        for earlier in dict.fromkeys((each.path.parent / SHAREABLE_LEDGER_NAME, copy)):
+            if _is_from(earlier, [each.ledger.ledger_id]):
+                _check_continues(earlier, each.ledger)
 
-    summary = summarize(ledger, operator)
+    summary = summarize(runs, operator, delta)
     files = {page: render(summary).encode(), data: f"{json.dumps(summary, indent=1, allow_nan=False)}\n".encode()}
-    if writes_copy:
-        files[copy] = ledger.shareable()
     durable.make_folder(folder)
-    for path, content in files.items():
+    for path, content in (files | copies).items():
         durable.write_atomically(path, content, private=operator)
-    return list(files), summary
+    return [*files, *copies], summary
 
 
-def _find_ledger(run: Path) -> Path:
-    """A folder's shareable copy is never taken unasked: it may be older than a ledger that was lost."""
-    if not run.is_dir():
-        return run
-    if not (run / LEDGER_NAME).exists():
-        copy = run / SHAREABLE_LEDGER_NAME
-        hint = f". To report on the shareable copy, name the file: {copy}" if copy.exists() else ""
-        raise LedgerError(f"the folder {run} holds no {LEDGER_NAME}{hint}")
-    return run / LEDGER_NAME
+def _copy_paths(runs: RunSet, folder: Path) -> dict[Path, CountedRun]:
+    """Where each shareable ledger goes. Branches of one run have one id, so they are numbered."""
+    if len(runs.runs) == 1:
+        return {folder / SHAREABLE_LEDGER_NAME: runs.runs[0]}
+    paths, seen = {}, collections.Counter[str]()
+    for run in runs.runs:
+        seen[name := run.ledger.ledger_id[:8]] += 1
+        paths[folder / f"ledger-shareable-{name}{f'-{seen[name]}' * (seen[name] > 1)}.jsonl"] = run
+    return paths
 
 
-def _is_from(path: Path, ledger: Snapshot) -> bool:
+def _earlier_total(data: Path, runs: RunSet) -> list[str]:
+    """The id of the report in `data`, if it adds up some of these runs: a sweep may grow."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        if len(runs.runs) > 1 and data.is_file():
+            earlier = json.loads(data.read_bytes())
+            ids = [run["id"] for run in earlier["runs"]]
+            if len(ids) > 1 and set(ids) <= {run.ledger.ledger_id for run in runs.runs}:
+                return [str(earlier["ledger"]["id"])]
+    return []
+
+
+def _check_replaceable(paths: Collection[Path], ids: Collection[str]) -> None:
+    for path in paths:
+        if path.exists() and not _is_from(path, ids):
+            raise InputError(f"{path} exists and is not from this ledger. Move it, or write to another folder (--out)")
+
+
+def _is_from(path: Path, ids: Collection[str]) -> bool:
+    """The first id in a file is its own: a report on several runs goes on to name theirs."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return ledger.ledger_id.encode() in file.read(_HEAD_BYTES).replace(b"\0", b"")  # also if saved as UTF-16
+        first = re.search(rb"[0-9a-f]{32}", file.read(_HEAD_BYTES).replace(b"\0", b""))  # also if saved as UTF-16
+    return first is not None and first[0].decode() in ids
 
 
 def _check_continues(copy: Path, ledger: Snapshot) -> None:

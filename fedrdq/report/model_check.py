@@ -1,5 +1,6 @@
 """Whether a saved model is one that a run released."""
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from fedrdq.ledger.model_digest import BFLOAT16, sha256_of, type_name
 from fedrdq.report import arrangements
 from fedrdq.report.model_files import ModelFile, printable, read_model
 from fedrdq.report.numbers import counted
-from fedrdq.report.run_set import RunPaths, find_ledger, read_runs
+from fedrdq.report.run_set import RunPaths, RunSet, find_ledger, read_runs
 
 _BITS = {"float16": 16, "bfloat16": 16, "float32": 32, "float64": 64}
 
@@ -38,12 +39,12 @@ class ModelCheck:
         return self.round is not None
 
 
-def check_model(run: RunPaths, model: str | os.PathLike[str]) -> ModelCheck:
+def check_model(run: RunPaths | RunSet, model: str | os.PathLike[str]) -> ModelCheck:
     """Compare the file `model` with the digests of every round of a run, or of several runs.
 
     Raises InputError if the file cannot be read, or no ledger records a model.
     """
-    ledgers = [each.ledger for each in read_runs(run).runs]
+    ledgers = [each.ledger for each in (run if isinstance(run, RunSet) else read_runs(run)).runs]
     recorded = [ledger for ledger in ledgers if any(entry.model or entry.saved for entry in ledger.entries)]
     if not recorded:
         raise InputError(
@@ -74,17 +75,16 @@ def _compare(ledger: Snapshot, file: ModelFile, path: str, several: bool) -> Mod
     saved = {entry.saved: entry.round for entry in ledger.entries if entry.saved}
     arrays = _as_released(file, ledger)
     named = arrangements.by_name(arrays, ledger.marks)
-    guesses = named or arrangements.by_position(arrays, ledger.marks, file.ordered)
+    guesses = named or arrangements.by_position(arrays, ledger.marks, file.ordered, whole=bool(saved))
     whose = f" of ledger {ledger.ledger_id[:8]}" if several else ""
-    whole = sha256_of(arrays.values()) if saved else None
-    if whole in saved:
-        what = f"the model that the operator saved after round {saved[whole]:,}{whose}"
-        return _match(file, list(arrays), whole, saved[whole], f"{path} matches {what}.")
     first = None
-    for names in filter(None, guesses):
+    for names in filter(None, itertools.chain([list(arrays)] if saved and named else [], guesses)):
         sha256 = sha256_of(arrays[name] for name in names)
         first = first or sha256
-        if sha256 in released:
+        if sha256 in saved:
+            message = f"{path} matches the model that the operator saved after round {saved[sha256]:,}{whose}."
+            return _match(file, names, sha256, saved[sha256], message)
+        if sha256 in released and (not named or names in named):
             number, last = released[sha256], max(released.values())
             message = f"{path} matches the model released in round {number:,}{whose}"
             message += "." if number == last else f", not the last one, of round {last:,}. The guarantee covers both."

@@ -8,6 +8,11 @@ def rounded_up(value: float) -> str:
     return f"{round_up(value):,g}".replace("e-0", "e-")
 
 
+def percent(rate: float) -> str:
+    """A rate in percent to three digits, never below it."""
+    return f"{min(1.0, round_up(rate, 3)) * 100:.3g}%"
+
+
 def counted(count: int, noun: str) -> str:
     """Such as "1 round" or "3,000 rounds"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,8 +8,8 @@ from pathlib import Path
 import jinja2
 
 from fedrdq.accounting import RoundPlan
-from fedrdq.report import charts, plot_geometry
-from fedrdq.report.numbers import rounded_up
+from fedrdq.report import charts, plot_geometry, steps
+from fedrdq.report.numbers import counted, percent, rounded_up
 from fedrdq.report.summary import Summary
 
 _LISTED_STRETCHES = 4
@@ -28,16 +28,17 @@ _LABELS = {
 }
 _SILO_LABELS = {"population": "Silos", "sample_rate": "Sample rate of records"}
 _DELTA_PARTS = {
-    "gaussian": ("Gaussian curve", "What is left for the mechanism's own ε–δ curve."),
-    "overflow": ("Overflow", "The cost of the chance that a cohort is larger than the noise slots."),
-    "floor": ("Variance floor", "The chance that a block's noise is below the floor that the proof assumes."),
-    "kl": ("KL slack", "The distance between the real noise and Gaussian noise."),
-    "numerics": ("Numerics", "An allowance for floating-point error in the accounting."),
+    "gaussian": "the mechanism's own curve",
+    "overflow": "cohorts beyond the slots",
+    "floor": "the variance floor",
+    "kl": "the KL slack",
+    "numerics": "rounding in the accountant",
 }
+_TABLED_RATES = (0.001, 0.01, 0.05, 0.1)
 
 
 def render(summary: Summary) -> str:
-    """The page for `summary`. Names and versions come from a file that anyone may have written: all is escaped."""
+    """The page for `summary`. Its text comes from a file that anyone may have written: all is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -45,7 +46,7 @@ def render(summary: Summary) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(up=rounded_up, shown=_shown)
+    environment.filters.update(up=rounded_up, shown=_shown, percent=percent, words=_words, counted=counted)
     of_silos = any(stretch["value"] == "record" for stretch in summary["settings"].get("unit", ()))
     page = environment.get_template("page.jinja").render(
         report=summary,
@@ -53,16 +54,25 @@ def render(summary: Summary) -> str:
         frame=plot_geometry,
         settings=_rows(summary["settings"], _LABELS | _SILO_LABELS if of_silos else _LABELS),
         software=_rows(summary["software"], _LABELS),
+        steps=steps.from_ideal_to_certified(summary),
         delta_parts=[
-            (*_DELTA_PARTS.get(name, (name, "")), amount)
+            f"{rounded_up(amount)} to {_DELTA_PARTS.get(name, name)}"
             for name, amount in summary["accounting"]["delta_parts"].items()
             if amount > 0
         ],
+        attack_rows=[row for row in summary["attack"] if row["false_positive_rate"] in _TABLED_RATES],
+        attack_plots=charts.attack(summary),
         privacy_plots=charts.privacy(summary),
         accuracy_plots=charts.accuracy(summary),
         operator_plots=charts.traffic(summary),
     )
     return page.encode(errors="replace").decode()  # JSON can spell a lone surrogate, UTF-8 cannot
+
+
+def _words(text: str) -> str:
+    """Someone's text without runs of blank lines, and with a mark for each character that controls the display."""
+    lines = (" ".join(line.split()) for line in text.splitlines())
+    return re.sub("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", "\n".join(filter(None, lines)))
 
 
 def _rows(stretches: dict[str, list[Summary]], labels: Mapping[str, str]) -> list[tuple[str, list[str]]]:

@@ -51,7 +51,7 @@ def line_plot(
 ) -> Plot | None:
     """Lay out the lines that have points, or return None if none has.
 
-    x is a count of rounds, or a positive number if `log_x`. Every linear axis includes zero.
+    x is a count of rounds or a percentage, or a positive number if `log_x`. Every linear axis includes zero.
     """
     warp: Callable[[float], float] = math.log10 if log_x else float
     drawn = [

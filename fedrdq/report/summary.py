@@ -5,55 +5,107 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fedrdq.accounting import History, account
-from fedrdq.accounting.curves import epsilon_by_round, epsilon_delta_curve
-from fedrdq.ledger import Entry, Snapshot
+from fedrdq.accounting import History
+from fedrdq.accounting.curves import attack_curve, epsilon_by_round, epsilon_delta_curve
+from fedrdq.ledger import Entry
+from fedrdq.ledger.run_facts import TEXT_LIMITS
 from fedrdq.ledger.software import installed_software
-from fedrdq.report import wording
+from fedrdq.report import scope, wording
+from fedrdq.report.claim import Claim
+from fedrdq.report.run_set import CountedRun, RunSet
+from fedrdq.report.total import add_up, spending
 
 FORMAT_VERSION = 1
+_FALSE_POSITIVE_RATES = sorted(
+    {0.0, 1e-4, 3e-4, 0.001, 0.002, 0.005, 0.015, *(n / 100 for n in (*range(1, 10), *range(10, 101, 5), 12, 17))}
+)
 
 Summary = dict[str, Any]
 
 
-def summarize(ledger: Snapshot, operator: bool) -> Summary:
-    """Recompute the guarantee from `ledger`. The operator's figures are read only if `operator`."""
-    history, entries = ledger.history(), ledger.entries
-    spending = _without_clipping_norms(history)
-    guarantee = account(spending, ledger.delta)
-    status = wording.status(ledger, guarantee)
-    plans = [plan for plan, _ in history]
+def summarize(runs: RunSet, operator: bool, delta: float | None = None) -> Summary:
+    """Recompute the guarantee from the ledgers. The operator's figures are read only if `operator`."""
+    entries, ledgers = runs.entries, [run.ledger for run in runs.runs]
+    history, total = spending(entries), add_up(runs, delta)
+    guarantee, plans = total.guarantee, [plan for plan, _ in history]
+    claim = Claim.of(entries) if entries else None
+    status = wording.status(runs, guarantee)
+    each = [_run(run, epsilon) for run, epsilon in zip(runs.runs, total.epsilons, strict=True)]
+    by_plan = itertools.groupby(entry.plan for entry in entries)
     summary: Summary = {
         "format": "fedrdq-report",
         "version": FORMAT_VERSION,
         "audience": "operator" if operator else "shareable",
-        "ledger": {"id": ledger.ledger_id, "digest": ledger.digest, "seeded": ledger.seeded},
+        "ledger": {"id": runs.report_id, "digest": runs.digest, "seeded": runs.seeded},
         "status": status,
-        "statement": wording.statement(status, guarantee, plans),
-        "warnings": wording.warnings(ledger, guarantee, spending),
+        "statement": wording.statement(runs, guarantee, claim),
+        "warnings": wording.warnings(runs, total),
         "epsilon": None if status == "not-private" else guarantee.epsilon,
-        "delta": ledger.delta,
-        "rounds": ledger.rounds,
-        "budget": ledger.epsilon,
-        "over_budget": wording.over_budget(ledger, guarantee),
-        "scope": wording.scope(plans),
-        "not_protected": wording.not_protected(plans),
+        "delta": guarantee.delta,
+        "delta_given": delta is not None,
+        "rounds": len(entries),
+        "budget": ledgers[0].epsilon if len(ledgers) == 1 else None,
+        "over_budget": any(run["over_budget"] for run in each),
+        "runs": each,
+        "method": total.method,
+        "adding_up": list(wording.on_adding_up(runs, total)),
+        "facts": claim and dataclasses.asdict(claim) | {"protects_presence": claim.protects_presence},
+        "scope": scope.scope(plans, claim),
+        "not_protected": scope.not_protected(plans, claim),
         "accounting": guarantee.to_dict(),
-        "settings": _stretches([(plan.to_dict(), rounds) for plan, rounds in history]),
-        "software": _stretches([(entry.software, 1) for entry in entries] or [(ledger.software, 0)]),
+        "attack": _attack(history) if status == "private" else [],
+        "settings": _stretches([(plan.to_dict(), len(list(same))) for plan, same in by_plan]),
+        "software": _stretches([(entry.software, 1) for entry in entries] or [(ledgers[0].software, 0)]),
         "computed_with": installed_software(),
-        **_curves(spending, ledger.delta),
+        **_curves(history, guarantee.delta),
         "metrics": _series(entries, "public"),
     }
     if operator:
         summary["operator"] = _series(entries, "operator")
+        summary["traffic"] = _traffic(summary["operator"])
     return summary
 
 
-def _without_clipping_norms(history: History) -> History:
-    """The same ε from a short history: adaptive clipping makes each round a plan of its own."""
-    runs = itertools.groupby(history, key=lambda run: dataclasses.replace(run[0], clipping_norm=1.0))
-    return [(plan, sum(rounds for _, rounds in same)) for plan, same in runs]
+def _run(run: CountedRun, epsilon: float | None) -> Summary:
+    """What ties the report to one run. Of the operator's words, the latest that were given count."""
+    ledger, entries = run.ledger, run.ledger.entries
+    facts = [entry.facts for entry in reversed(entries) if entry.facts]
+    words = {key: next((text for each in facts if (text := getattr(each, key).strip())), None) for key in TEXT_LIMITS}
+    return {
+        "id": ledger.ledger_id,
+        "digest": ledger.digest,
+        **words,
+        "first_date": entries[0].date if entries else None,
+        "last_date": entries[-1].date if entries else None,
+        "model": _last_digest(entries, "model"),
+        "saved_model": _last_digest(entries, "saved"),
+        "rounds": ledger.rounds,
+        "shared_rounds": run.shared,
+        "epsilon": None if ledger.seeded else epsilon,
+        "delta": ledger.delta,
+        "budget": ledger.epsilon,
+        "over_budget": wording.over_budget(ledger, epsilon),
+        "seeded": ledger.seeded,
+    }
+
+
+def _last_digest(entries: Sequence[Entry], kind: str) -> Summary | None:
+    recorded = (entry for entry in reversed(entries) if getattr(entry, kind))
+    return next(({"round": entry.round, "sha256": getattr(entry, kind)} for entry in recorded), None)
+
+
+def _attack(history: History) -> list[Summary]:
+    keys = ("false_positive_rate", "true_positive_rate", "true_positive_rate_gaussian")
+    return [dict(zip(keys, row, strict=True)) for row in attack_curve(history, _FALSE_POSITIVE_RATES)]
+
+
+def _traffic(figures: Summary) -> Summary:
+    """The bytes in each direction, over the rounds that record them."""
+    sizes = {"uplink": figures.get("payload_bytes"), "downlink": figures.get("downlink_bytes")}
+    return {
+        direction: series and {"bytes": sum(map(int, series["values"])), "rounds": len(series["rounds"])}
+        for direction, series in sizes.items()
+    }
 
 
 def _curves(history: History, delta: float) -> Summary:
@@ -82,10 +134,10 @@ def _stretches(runs: Sequence[tuple[Mapping[str, Any], int]]) -> dict[str, list[
 
 def _series(entries: Sequence[Entry], audience: str) -> dict[str, dict[str, list[float]]]:
     series: dict[str, dict[str, list[float]]] = {}
-    for entry in entries:
+    for number, entry in enumerate(entries, start=1):
         for name, value in getattr(entry, audience).items():
             if value is not None:
                 figure = series.setdefault(name, {"rounds": [], "values": []})
-                figure["rounds"].append(entry.round)
+                figure["rounds"].append(number)
                 figure["values"].append(value)
     return series

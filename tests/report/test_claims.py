@@ -23,7 +23,7 @@ def test_it_opens_with_the_accountants_guarantee_rounded_up(tmp_path):
     parts += ["Noise multiplier", "Flower", "KL slack in nats", "Where δ went", "ε by round", "Accuracy"]
     positions = [report.text.index(part) for part in parts]
     assert positions == sorted(positions)
-    assert report.plots == ["ε by round", "ε–δ curve", "Accuracy"]
+    assert report.plots == ["The best attack", "ε by round", "ε–δ curve", "Accuracy"]
 
 
 @pytest.mark.parametrize(

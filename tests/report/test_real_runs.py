@@ -1,12 +1,13 @@
 """The report of a run that the strategy really made agrees with that run."""
 
+import numpy as np
 import pytest
-from flwr.app import MetricRecord
+from flwr.app import Array, ArrayRecord, MetricRecord
 from support import flower
 from support.reports import Report
 
 from fedrdq.channel import payload
-from fedrdq.report import write_report
+from fedrdq.report import check_model, write_report
 
 PRIVATE = {"noise_multiplier": None, "epsilon": 4.0}
 
@@ -60,3 +61,13 @@ def test_a_seeded_run_is_marked_and_its_seed_is_in_no_file(tmp_path):
     files = [*tmp_path.glob("ledger*"), *tmp_path.glob("report*")]
     assert len(files) == 4
     assert not any("918273645546" in file.read_text(encoding="utf-8") for file in files)
+
+
+def test_its_model_checks_out_as_released_and_in_the_checkpoint_with_half_precision_too(tmp_path):
+    bfloat16 = Array(np.zeros(40, "V2"))
+    bfloat16.dtype = "bfloat16"
+    start = {"half": Array(np.zeros((5, 8), np.float16)), "brain": bfloat16, "single": Array(np.zeros(3, np.float32))}
+    strategy = flower.make_strategy(run_dir=tmp_path)
+    result = strategy.start(flower.TamperingGrid(), ArrayRecord(start), 2)
+    np.savez(tmp_path / "model.npz", **{name: array.numpy() for name, array in result.arrays.items()})
+    assert [check_model(tmp_path, tmp_path / name).round for name in ("model.npz", "checkpoint.zip")] == [2, 2]
