@@ -11,6 +11,8 @@ from scipy import optimize
 from fedrdq import checks, lattices
 from fedrdq.accounting.composition import rough_delta
 from fedrdq.accounting.digits import round_up
+from fedrdq.accounting.few_slots import default_block, shortfall
+from fedrdq.accounting.guarantee import certified_profile
 from fedrdq.accounting.histories import checked_delta
 from fedrdq.accounting.overflow import OVERFLOW_SHARE, can_overflow, slots_needed
 from fedrdq.accounting.plan import MAX_ROUNDS, RoundPlan
@@ -35,6 +37,7 @@ class _Request:
     delta: float
     choose_slots: bool
     choose_block: bool
+    with_slack: bool = True
 
     def plan(self, noise_multiplier: float, slots: int) -> RoundPlan:
         plan = dataclasses.replace(self.draft, noise_multiplier=noise_multiplier, slots=slots)
@@ -45,7 +48,7 @@ class _Request:
         return dataclasses.replace(plan, block=max(plan.block, block))
 
     def profile(self, plan: RoundPlan) -> Profile:
-        return Profile.of(((plan, self.rounds),))
+        return (certified_profile if self.with_slack else Profile.of)(((plan, self.rounds),))
 
     def slots_at(self, epsilon: float | None) -> int:
         if not self.choose_slots or epsilon is None:
@@ -67,6 +70,9 @@ def _plan_for_noise(request: _Request, noise_multiplier: float) -> RoundPlan:
     roomy = request.plan(noise_multiplier, request.draft.slots)
     low = request.slots_at(ideal_epsilon(((roomy, request.rounds),), request.delta))
     tight = dataclasses.replace(request.profile(request.plan(noise_multiplier, low)), overflow=0.0)
+    if request.with_slack and request.draft.shaping == "weibull" and tight.epsilon(request.delta / 2) is None:
+        # Slots are chosen against overflow alone, never to mend the slack.
+        return _plan_for_noise(dataclasses.replace(request, with_slack=False), noise_multiplier)
     high = max(low, request.slots_at(tight.epsilon(request.delta * (1 - OVERFLOW_SHARE))))
     return request.plan(noise_multiplier, bisect.bisect_left(range(high), True, lo=low, key=enough))
 
@@ -101,11 +107,15 @@ def _solve_noise(delta_of: Callable[[float], float], delta: float, start: float,
 def _calibrate(request: _Request, epsilon: float) -> RoundPlan:
     """The plan with the least noise whose certified ε is at most `epsilon`."""
     slots, delta = request.slots_at(epsilon), request.delta
-    if request.profile(request.plan(1.0, slots)).overflow_cost(epsilon) > delta / 2:
+    fixed = request.profile(request.plan(1.0, slots))  # Neither overflow nor the slack depends on the noise.
+    if fixed.overflow_cost(epsilon) > delta / 2:
         raise SettingsError(
             f"{slots:,} slots overflow too often for this epsilon and delta. Leave slots out, "
             f"or use {slots_needed(request.draft, request.rounds, epsilon, delta):,}"
         )
+    if not any(m.width <= epsilon / 2 and m.delta(epsilon, 0.0) <= delta / 4 for m in fixed.margins):
+        cause = shortfall(request.plan(1.0, slots), request.rounds, epsilon, delta)
+        raise SettingsError(f"the KL slack would take too much of epsilon = {epsilon:g}: {cause}")
 
     def ideal_delta(noise: float) -> float:
         return rough_delta(Profile.ideal(((request.plan(noise, slots), request.rounds),)).mixtures, epsilon)
@@ -121,6 +131,8 @@ def _calibrate(request: _Request, epsilon: float) -> RoundPlan:
     margin = 1e-4
     while True:
         plan = _plan_for_noise(request, round_up(noise, _NOISE_DIGITS))
+        if request.profile(plan).epsilon(delta) is None:  # One slot fewer can be too few for `weibull`.
+            plan = request.plan(plan.noise_multiplier, slots)
         certified = request.profile(plan).epsilon(delta)
         if certified is not None and certified <= epsilon:
             return plan
@@ -151,7 +163,7 @@ def plan_run(
     Without `noise_multiplier`, it is calibrated so that `account` certifies at most `epsilon` at `delta`.
     With it, `epsilon` does not affect the plan; `affordable_rounds` tells how far that budget reaches.
     Without `slots`, Poisson sampling gets the fewest whose overflow costs 1% of δ at most, and anything else
-    one for each of `population`. Without `block`, `chi` gets a larger one below ten honest slots.
+    one for each of `population`. Without `block`, `chi` and `weibull` get a larger one for few honest slots.
 
     Raises:
         SettingsError: If a setting is out of range, or no noise reaches the budget.
@@ -178,13 +190,12 @@ def plan_run(
     )
     choose_slots, choose_block = slots is None and can_overflow(draft), block is None and draft.shaping == "chi"
     request = _Request(draft, rounds, delta, choose_slots, choose_block)
+    if block is None and draft.shaping == "weibull":
+        fewest = request.plan(1.0, request.slots_at(0.0))
+        draft = dataclasses.replace(draft, block=default_block(fewest, rounds, delta))
+        request = dataclasses.replace(request, draft=draft)
     if noise_multiplier is not None:
         return _plan_for_noise(request, draft.noise_multiplier)
-    if draft.shaping == "weibull":
-        raise SettingsError(
-            "the weibull shaping has no guarantee to calibrate to, so it needs an explicit noise_multiplier. "
-            "Use the chi shaping for a guarantee"
-        )
     if epsilon is None:
         raise SettingsError("give epsilon, to calibrate the noise to, or noise_multiplier")
     return _calibrate(request, checks.real("epsilon", epsilon, above=0, at_most=MAX_TARGET))

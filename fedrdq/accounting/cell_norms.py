@@ -98,7 +98,8 @@ def _on_fewer_knots(means: Floats, probabilities: Floats) -> tuple[Floats, Float
     places = np.interp(means, knots, np.arange(knots.size))
     lower = np.minimum(places.astype(int), knots.size - 2)
     raised = probabilities * (places - lower)
-    return knots, np.bincount(lower, probabilities - raised, knots.size) + np.bincount(lower + 1, raised, knots.size)
+    weights = np.bincount(lower, probabilities - raised, knots.size) + np.bincount(lower + 1, raised, knots.size)
+    return knots, weights.astype(np.float64)
 
 
 def _block(lattice: str, block: int, honest_slots: int, blocks: int) -> tuple[int, float, float, float]:

@@ -6,13 +6,13 @@ import itertools
 from typing import Any
 
 from fedrdq import checks
-from fedrdq.accounting.digits import round_up
+from fedrdq.accounting.few_slots import shortfall
 from fedrdq.accounting.histories import Tally, checked_delta, count_rounds, smallest_delta, tally
 from fedrdq.accounting.losses import MAX_LOSS
 from fedrdq.accounting.overflow import distance_cost
 from fedrdq.accounting.plan import MAX_ROUNDS, History, RoundPlan
 from fedrdq.accounting.profile import Profile, ideal_epsilon
-from fedrdq.accounting.slack import Margin, Slack
+from fedrdq.accounting.slack import Margin, Slack, proved_margins, weibull_rounds
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,11 +26,10 @@ class Guarantee:
         delta: The δ that was asked for.
         delta_parts: Amounts that add up to `delta`: "gaussian" (the curve), "overflow", "floor", "kl" and
             "numerics". Empty if there is no guarantee.
-        kl_nats: KL divergence of the whole run's noise from Gaussian noise.
+        kl_nats: The KL slack: the divergence from Gaussian noise of the honest slots' sum, over the whole run.
         kl_is_bound: False if `kl_nats`, and so the two figures below, are estimates.
-        delta_slack: What the KL route adds to δ at ε = `epsilon_gaussian`: (1 + e^ε)·TV, at most 1.
-        delta_kl_route: The whole δ at which the KL route gives that ε, with colluders and overflow.
-            At 1 it says nothing.
+        delta_slack: What the slack would add to δ as a total variation, at ε = `epsilon_gaussian`; at most 1.
+        delta_kl_route: The whole δ at which that route gives that ε. Usually 1, which takes nothing from `epsilon`.
         slots: Slots of the last round.
         rounds: Number of rounds.
         epsilon_parts: The steps from the ideal ε to `epsilon`, which they add up to: "gaussian", "colluders",
@@ -60,8 +59,7 @@ class Guarantee:
 
 def certified_profile(rounds: Tally) -> Profile:
     """The profile that is proved for these rounds. A KL divergence that is only estimated proves nothing."""
-    slack = Slack.of([(plan, count) for plan, count in rounds if plan.shaping == "weibull"])
-    return dataclasses.replace(Profile.of(rounds), margins=(Margin(risk=slack.distance),) if slack.is_bound else ())
+    return dataclasses.replace(Profile.of(rounds), margins=proved_margins(rounds))
 
 
 def certified_epsilon(history: History, delta: float) -> float | None:
@@ -70,20 +68,11 @@ def certified_epsilon(history: History, delta: float) -> float | None:
     return certified_profile(rounds).epsilon(checked_delta(delta, count_rounds(rounds)))
 
 
-def _weibull_reason(slack: Slack, epsilon_gaussian: float, delta_kl_route: float) -> str:
-    basis = "" if slack.is_bound else ", by an estimate of the KL divergence that is not a bound,"
-    if delta_kl_route < 1:
-        verb = "does give" if slack.is_bound else "would give"
-        route = f"{verb} ε = {round_up(epsilon_gaussian):g} at δ = {round_up(delta_kl_route):g}"
-    else:
-        route = f"gives no δ below 1 at ε = {round_up(epsilon_gaussian):g}"
-    return (
-        f"weibull noise is only close to Gaussian ({round_up(slack.nats):g} nats over the run), and the KL "
-        f"route{basis} {route}. Use the chi shaping for a guarantee"
-    )
-
-
-def _other_reason(rounds: Tally, delta: float) -> str:
+def _reason(rounds: Tally, delta: float) -> str:
+    if (gaussian := Profile.of(rounds).epsilon(delta)) is not None:
+        weibull = weibull_rounds(rounds)
+        worst, _ = max(weibull, key=lambda entry: Slack.of([entry]).nats)
+        return shortfall(worst, count_rounds(weibull), gaussian, delta)
     if dataclasses.replace(Profile.of(rounds), overflow=0.0).epsilon(delta) is not None:
         return "a cohort is too likely to be larger than the slots for this δ. Use more slots"
     if dataclasses.replace(Profile.of(rounds, cell_norms=False), overflow=0.0).epsilon(delta) is not None:
@@ -123,10 +112,8 @@ def account(history: History, delta: float) -> Guarantee:
     if epsilon is not None:
         charges = profile.charges(epsilon)
         parts = {"gaussian": delta - sum(charges.values()), **charges}
-    elif any(plan.shaping == "weibull" for plan, _ in rounds):
-        reason = _weibull_reason(slack, epsilon_gaussian, delta_kl_route)
     else:
-        reason = _other_reason(rounds, delta)
+        reason = _reason(rounds, delta)
     return Guarantee(
         epsilon=epsilon,
         reason=reason,

@@ -162,7 +162,7 @@ def _epsilon(profile: Profile, delta: float) -> float | None:
         if least is None or least + margin.width >= best:
             break
         distance = profile.overflow + margin.risk
-        if distance_cost(distance, least) >= delta:
+        if distance_cost(distance, least) + margin.extra_risk >= delta:
             continue
         # The curve falls with ε while the cost of the distance rises. Their sum is convex in e^ε.
         excess, high = _excess(dataclasses.replace(profile, margins=(margin,)), delta), 1.01 * (least + margin.width)

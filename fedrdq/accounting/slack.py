@@ -1,24 +1,31 @@
-"""The KL route: how far a run's noise is from Gaussian, and what that distance adds to δ."""
+"""The KL slack: how far a run's noise is from Gaussian, and the margins that this proves for ε and δ."""
 
 import dataclasses
+import functools
 import math
 
+from fedrdq.accounting.histories import Tally
 from fedrdq.accounting.overflow import distance_cost
 from fedrdq.accounting.plan import History
-from fedrdq.theory.kl import block_kl
+from fedrdq.theory.kl import sum_kl
+from fedrdq.theory.likelihood import Closeness, closeness
+
+# A margin widens only as √log(1/risk), so finer steps would gain next to nothing.
+_RISKS = tuple(10.0**-power for power in range(2, 25))
 
 
 @dataclasses.dataclass(frozen=True)
 class Margin:
-    """For every event, real ≤ e^up·ideal + risk and ideal ≤ e^down·real + risk, in probability.
+    """For every event, real ≤ e^up·ideal + risk + extra_risk and ideal ≤ e^down·real + risk, in probability.
 
-    If the run with ideal noise is (ε, δ)-private, the real one is (ε + up + down, e^up·δ + (1 + e^(ε + up))·risk).
-    A total variation is the case up = down = 0.
+    If the run with ideal noise is (ε, δ)-private, the real one is private at ε + up + down and
+    e^up·δ + (1 + e^(ε + up))·risk + extra_risk. A total variation is a `risk` alone.
     """
 
     up: float = 0.0
     down: float = 0.0
     risk: float = 0.0
+    extra_risk: float = 0.0
 
     @property
     def width(self) -> float:
@@ -27,7 +34,7 @@ class Margin:
 
     def delta(self, ideal_epsilon: float, ideal_delta: float) -> float:
         """The real run's δ at `ideal_epsilon + width`."""
-        return math.exp(self.up) * ideal_delta + distance_cost(self.risk, ideal_epsilon + self.up)
+        return math.exp(self.up) * ideal_delta + distance_cost(self.risk, ideal_epsilon + self.up) + self.extra_risk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,10 +46,10 @@ class Slack:
 
     @classmethod
     def of(cls, history: History) -> "Slack":
-        """Add one client's divergence over blocks and rounds. Summing clients never raises it."""
+        """Add the divergence of the honest slots' sum over blocks and rounds."""
         nats, is_bound = 0.0, True
         for plan, rounds in history:
-            divergence = block_kl(plan.settings)
+            divergence = sum_kl(plan.settings, plan.honest_slots)
             nats += rounds * plan.blocks * (divergence.nats + divergence.error)
             is_bound = is_bound and divergence.is_bound
         return cls(float(nats), bool(is_bound))
@@ -51,3 +58,27 @@ class Slack:
     def distance(self) -> float:
         """Bound on the total variation: the smaller of Pinsker's and Bretagnolle and Huber's."""
         return math.sqrt(min(self.nats / 2, -math.expm1(-self.nats)))
+
+
+def weibull_rounds(rounds: Tally) -> Tally:
+    """The rounds whose guarantee rests on the slack."""
+    return tuple((plan, count) for plan, count in rounds if plan.shaping == "weibull")
+
+
+@functools.lru_cache(maxsize=256)
+def proved_margins(rounds: Tally) -> tuple[Margin, ...]:
+    """Margins between the `weibull` noise of these rounds and Gaussian noise, narrowest first. There may be none.
+
+    One is the total variation, unless the divergence is only an estimate. The others bound the likelihood ratio.
+    """
+    rounds = weibull_rounds(rounds)
+    if not rounds:
+        return (Margin(),)
+    slack = Slack.of(rounds)
+    margins = [Margin(risk=slack.distance)] if slack.is_bound else []
+    parts = [(plan.settings, plan.honest_slots, count * plan.blocks) for plan, count in rounds]
+    proved = [(risk, found) for risk in _RISKS if isinstance(found := closeness(parts, risk), Closeness)]
+    # Only the downward risk is multiplied by e^ε, so at a large ε the upward one can be far higher.
+    for (up_risk, up), (risk, down) in [*zip(proved, proved, strict=True), *zip(proved, proved[3:], strict=False)]:
+        margins.append(Margin(up.eta1, down.eta2, risk, up_risk - risk))
+    return tuple(sorted(margins, key=lambda margin: margin.width))

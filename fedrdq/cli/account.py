@@ -17,7 +17,7 @@ _PARTS = {
     "gaussian": "Gaussian curve",
     "overflow": "overflow of the slots",
     "floor": "variance floor",
-    "kl": "distance from Gaussian",
+    "kl": "KL slack",
     "numerics": "floating point",
 }
 
@@ -96,4 +96,5 @@ def _rows(plan: RoundPlan, guarantee: "accounting.Guarantee") -> Iterator[tuple[
     yield "KL slack", f"{round_up(guarantee.kl_nats):g} nats ({basis}{unused})"
     yield "noise multiplier", f"{plan.noise_multiplier}"
     yield "slots", f"{plan.slots:,}, of which {plan.colluders:,} may collude"
-    yield "channel", f"{plan.shaping}, {plan.lattice}, block {plan.block}"
+    shape = "" if plan.weibull_k is None else f", k = {plan.weibull_k:g}"
+    yield "channel", f"{plan.shaping}, {plan.lattice}, block {plan.block}{shape}"

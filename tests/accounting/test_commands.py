@@ -22,7 +22,7 @@ def output(capsys):
 
 def test_the_json_has_the_figures_side_by_side(output):
     result = json.loads(output(f"{ACCOUNT} --lattice Z --block 32 --colluders 0 --json"))
-    assert 6.58 < result["epsilon"] <= 6.82
+    assert 6.58 < result["epsilon"] <= 6.62
     assert result["epsilon_gaussian"] == pytest.approx(6.573, abs=0.002)
     assert (result["delta"], result["delta_slack"], result["slots"]) == (1e-5, 1, 10)
     assert result["kl_nats"] > 0
@@ -36,8 +36,15 @@ def test_the_text_rounds_epsilon_up_and_names_the_trust(output):
         assert words in text
 
 
-def test_weibull_gets_no_epsilon(output):
-    command = f"{ACCOUNT} --shaping weibull --lattice Z --weibull-k 1 --block 1024"
+def test_the_text_shows_each_cause_apart_and_no_row_that_says_nothing(output):
+    text = output(f"{ACCOUNT} --sample-rate 0.5")
+    assert float(re.search(r"colluders \+ (\S+)", text)[1]) > 10 * float(re.search(r"quantizer \+ (\S+)", text)[1]) > 0
+    assert "ε if the sampling is seen" in text and "KL route" not in text and "KL slack +" not in text
+    assert "KL slack +" in output(f"{CALIBRATE} --shaping weibull --lattice Z")
+
+
+def test_weibull_with_too_few_slots_gets_no_epsilon(output):
+    command = f"{ACCOUNT} --shaping weibull --lattice Z --weibull-k 1 --block 32"
     assert json.loads(output(f"{command} --json"))["epsilon"] is None
     text = output(command)
     assert "no guarantee" in text and "chi" in text and "differentially private" not in text
@@ -73,7 +80,7 @@ def test_account_confirms_the_noise_that_calibrate_prints(output):
         (f"{CALIBRATE} --rounds 0", "rounds must be"),
         (f"{CALIBRATE} --rounds 1e9", "rounds must be"),
         (f"{CALIBRATE} --parameters 0", "parameters must be"),
-        (f"{CALIBRATE} --shaping weibull", "chi"),
+        (f"{CALIBRATE} --shaping weibull --lattice Z --block 32", "Use block 128"),
         (f"{ACCOUNT} --colluders 10", "all of the noise"),
         (f"{ACCOUNT} --block 12", "multiple of 8"),
     ],

@@ -4,18 +4,12 @@ import math
 
 import pytest
 from scipy import stats
-from support.gaussian import gaussian_delta, plan
+from support.gaussian import plan
 
-from fedrdq.accounting import RoundPlan, account, affordable_rounds, slack
+from fedrdq.accounting import RoundPlan, account
 from fedrdq.errors import SettingsError
-from fedrdq.theory.kl import Divergence
 
 DELTA = 1e-5
-WEIBULL = plan(lattice="Z", shaping="weibull", block=16384, parameters=16384)
-
-
-def pretend_divergence(monkeypatch, nats, is_bound):
-    monkeypatch.setattr(slack, "block_kl", lambda _: Divergence(nats, 0.0, is_bound))
 
 
 @pytest.mark.parametrize(("noise", "slots", "population", "cheaper"), [(1, 160, 3000, 1), (5, 20, 100, 0)])
@@ -36,7 +30,7 @@ def test_overflow_raises_epsilon_until_there_is_none():
     roomy, tight, hopeless = (account([(plan(1, 0.03, n, population=3000), 200)], DELTA) for n in (170, 147, 130))
     assert tight.delta_parts["overflow"] > 0.1 * DELTA
     assert tight.epsilon > 1.005 * roomy.epsilon
-    assert (hopeless.epsilon, hopeless.delta_parts) == (None, {})
+    assert (hopeless.epsilon, hopeless.delta_parts, hopeless.epsilon_parts) == (None, {}, {})
     assert "more slots" in hopeless.reason
 
 
@@ -66,42 +60,20 @@ def test_no_rounds_cost_nothing():
     assert (guarantee.epsilon, guarantee.kl_nats, guarantee.rounds) == (0, 0, 0)
 
 
-def test_weibull_has_no_guarantee_and_says_what_the_kl_route_gives():
-    guarantee = account([(WEIBULL, 1)], DELTA)
-    assert guarantee.epsilon is None and "chi" in guarantee.reason
-    assert 6.9e-6 < guarantee.kl_nats < 1.5e-5  # The divergence is 7.0e-6, and its bound at most twice that.
-    added = (1 + math.exp(guarantee.epsilon_gaussian)) * math.sqrt(guarantee.kl_nats / 2)
-    assert (guarantee.delta_slack, guarantee.delta_kl_route) == pytest.approx((added, DELTA + added))
+def test_the_steps_lead_from_the_ideal_epsilon_to_the_certified_one():
+    one = plan(1, 0.03, 150, population=3000, colluders=10)
+    guarantee = account([(one, 200)], DELTA)
+    parts, honest = guarantee.epsilon_parts, account([(plan(math.sqrt(140 / 150), 0.03), 200)], DELTA)
+    assert list(parts) == ["gaussian", "colluders", "overflow", "quantizer", "kl"]
+    assert sum(parts.values()) == pytest.approx(guarantee.epsilon, rel=1e-12)
+    assert parts["gaussian"] == guarantee.epsilon_gaussian
+    assert parts["gaussian"] + parts["colluders"] == pytest.approx(honest.epsilon_gaussian, rel=1e-6)
+    assert parts["colluders"] > parts["overflow"] > parts["quantizer"] > parts["kl"] == 0
 
 
-def test_weibull_is_certified_at_the_delta_that_it_names():
-    named = account([(WEIBULL, 1)], DELTA)
-    assert named.kl_is_bound and "does give" in named.reason
-    assert 0 < account([(WEIBULL, 1)], named.delta_kl_route).epsilon <= named.epsilon_gaussian
-
-
-def test_one_weibull_round_voids_a_run_and_is_never_affordable():
-    assert account([(plan(), 10), (WEIBULL, 1)], DELTA).epsilon is None
-    assert affordable_rounds([], WEIBULL, 100, DELTA, 5) == 0
-
-
-def test_an_estimated_divergence_certifies_nothing_however_small(monkeypatch):
-    pretend_divergence(monkeypatch, 1e-30, is_bound=False)
-    guarantee = account([(WEIBULL, 1)], 0.01)
-    assert guarantee.epsilon is None and "not a bound" in guarantee.reason
-
-
-def test_a_proved_divergence_is_charged_to_delta(monkeypatch):
-    pretend_divergence(monkeypatch, 2e-6, is_bound=True)
-    epsilon = account([(WEIBULL, 1)], 0.01).epsilon
-    assert 0.0099 < gaussian_delta(epsilon, 1 / 5) + (1 + math.exp(epsilon)) * 1e-3 <= 0.01
-
-
-def test_the_divergence_adds_over_blocks_and_rounds_and_gives_the_smaller_distance(monkeypatch):
-    pretend_divergence(monkeypatch, 0.25, is_bound=True)
-    assert account([(plan(parameters=65), 4)], DELTA).kl_nats == 3 * 4 * 0.25
-    assert slack.Slack(0.02, True).distance == pytest.approx(0.1)
-    assert slack.Slack(3.0, True).distance == pytest.approx(math.sqrt(1 - math.exp(-3)))
+def test_ten_runs_add_up_although_their_slots_were_chosen_for_one():
+    guarantee = account([(plan(0.9, 1 / 30, 170, population=3000), 100)] * 10, DELTA)
+    assert guarantee.epsilon_gaussian < guarantee.epsilon < 1.002 * guarantee.epsilon_gaussian
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ RUN = {"rounds": 100, "delta": DELTA, "population": 3000, "sample_rate": 0.03, "
         (3, {"shaping": "layered", "colluders": 50}),
         (3, {"count_noise": 5, "delta": 1e-10}),
         (3, {"slots": 152}),
+        (3, {"shaping": "weibull", "lattice": "Z"}),
+        (2, {"shaping": "weibull", "population": 10, "sample_rate": 1}),
     ],
 )
 def test_calibration_never_overshoots_and_comes_close(epsilon, settings):
@@ -69,7 +71,7 @@ def test_without_client_sampling_all_get_a_slot_and_few_get_a_larger_block(setti
     [
         ({"epsilon": None}, "give epsilon"),
         ({"epsilon": 1e4}, "at most 1000"),
-        ({"shaping": "weibull"}, "explicit noise_multiplier.*chi"),
+        ({"shaping": "weibull", "epsilon": 50}, "a smaller ε.*chi"),
         ({"slots": 100}, "overflow too often"),
         ({"count_noise": 0.01, "shaping": "layered"}, "no noise multiplier reaches"),
         ({"population": 1}, "colluders"),
