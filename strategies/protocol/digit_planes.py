@@ -13,6 +13,7 @@ _ZEROS, _SPARSE = 0, 3  # Any other kind of plane is named by the width of its d
 _WIDTHS = (1, 2, 4, 8)
 _SPARSE_BELOW = 8  # One in so many. It also bounds the decoder's recursion.
 _RARE = 64  # A digit is wide enough if at most one number in so many exceeds it.
+_SAMPLE = 1 << 13
 _BITS = 32
 
 
@@ -39,15 +40,20 @@ def _write(writer: FieldWriter, values: np.ndarray) -> None:
     count = int(np.count_nonzero(is_set))
     if count == 0:
         writer.number(_ZEROS)
-    elif count <= values.size // _SPARSE_BELOW:
+        return
+    sample = values[:: 1 + 2 * (values.size // _SAMPLE)].copy()
+    width = next((w for w in _WIDTHS[:-1] if np.count_nonzero(sample >= 2**w) <= sample.size // _RARE), _WIDTHS[-1])
+    # Plain bits are faster than gaps, and as short unless they are rare or many of the numbers exceed 1.
+    suits_bits = count > values.size // _RARE and width == 1 and np.count_nonzero(values > 1) <= count // 16
+    if count <= values.size // _SPARSE_BELOW and not suits_bits:
         writer.number(_SPARSE)
         writer.number(count)
         places = np.flatnonzero(is_set)
-        _write(writer, (np.diff(places, prepend=-1) - 1).astype(np.uint32))
+        gaps = places.astype(np.uint32)
+        gaps[1:] -= gaps[:-1] + 1
+        _write(writer, gaps)
         _write(writer, values[places] - 1)
     else:
-        enough = (w for w in _WIDTHS[:-1] if np.count_nonzero(values >= 2**w) <= values.size // _RARE)
-        width = next(enough, _WIDTHS[-1])
         writer.number(width)
         writer.frame(_packed(values.astype(np.uint8, copy=False) & (2**width - 1), width).data)
         _write(writer, values >> width if width < 8 * values.itemsize else values[:0])
@@ -91,7 +97,10 @@ def _type_for(largest: int) -> type[np.unsignedinteger]:
 
 def _packed(digits: np.ndarray, width: int) -> np.ndarray:
     """8 / `width` digits to a byte, the first in its lowest bits."""
-    digits = np.concatenate([digits, np.zeros(-digits.size % (8 // width), np.uint8)])
+    if width == 1:
+        return np.packbits(digits, bitorder="little")
+    if spare := -digits.size % (8 // width):
+        digits = np.concatenate([digits, np.zeros(spare, np.uint8)])
     while width < 8:
         pairs = digits.view("<u2")
         digits, width = (pairs | (pairs >> (8 - width))).astype(np.uint8), 2 * width
@@ -99,7 +108,9 @@ def _packed(digits: np.ndarray, width: int) -> np.ndarray:
 
 
 def _unpacked(packed: np.ndarray, width: int) -> np.ndarray:
-    for half in (4, 2, 1):
+    if width == 1:
+        return np.unpackbits(packed, bitorder="little")
+    for half in (4, 2):
         if half >= width:
             pairs = packed.astype("<u2")
             packed = ((pairs | (pairs << (8 - half))) & (257 * (2**half - 1))).view(np.uint8)

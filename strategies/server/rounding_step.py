@@ -13,11 +13,11 @@ from fedrdq.strategies.protocol import arrays
 from fedrdq.strategies.protocol.layout import Arrays
 from fedrdq.strategies.server.wrapped import Wrapped
 
-# The rounding's standard deviation is this share of the whole run's noise, but within these multiples of one
-# round's. Less would cost a short run bits and gain nothing. More would harm a long one, whose training keeps undoing
-# the noise in the directions that matter.
-_SHARE = 0.045
-_LEAST, _MOST = 0.4, 0.7
+# The rounding's standard deviation, over the noise that one round leaves in a weight. Twice this costs accuracy.
+_ERROR = 0.38
+# A round of records is one small gradient step, so the noise of many piles up before training undoes it. There the
+# error may be this share of the whole run's noise, up to a limit.
+_RECORDS_SHARE, _RECORDS_MOST_ERROR = 0.045, 0.65
 # A new step lengthens that round's differences, so the old one stays while it is within this factor.
 _LEEWAY = math.sqrt(2)
 _WATCHED = 4096
@@ -40,7 +40,8 @@ class RoundingStep:
         # A subclass may shorten the steps in a way that its settings do not show.
         if 0 < (moved := self._last_move(model, plan.parameters)) < math.inf:
             lasting = min(lasting, 2 * moved / (1 - momentum))
-        wanted = math.sqrt(12) * lasting * min(max(_SHARE * math.sqrt(self._rounds), _LEAST), _MOST)
+        allowed = min(_RECORDS_SHARE * math.sqrt(self._rounds), _RECORDS_MOST_ERROR) if plan.unit == "record" else 0
+        wanted = math.sqrt(12) * lasting * max(_ERROR, allowed)
         if not wanted / _LEEWAY <= self._step <= wanted * _LEEWAY:
             self._step = wanted
         return self._step

@@ -77,7 +77,7 @@ def test_a_process_that_flushes_subnormals_gets_the_same_bits():
         torch.set_flush_denormal(False)
 
 
-def test_a_damaged_message_is_refused_or_gives_the_very_same_model():
+def test_a_fuzzed_message_is_refused_or_gives_the_very_same_model():
     models, outcomes = golden_models.stages(), collections.Counter()
     cases = [(model, base, encode_model(model, base)) for model in models for base in (None, models[1])]
     for number in range(FUZZ_CASES):

@@ -27,8 +27,8 @@ def run(wrapped, model=None, **settings):
 @pytest.mark.parametrize(
     ("wrapped", "least"),
     [
-        (FedAvg(), 0.38),
-        (FedAvgM(server_learning_rate=0.01, server_momentum=0.9), 0.38),
+        (FedAvg(), 0.36),
+        (FedAvgM(server_learning_rate=0.01, server_momentum=0.9), 0.36),
         (FedAdam(eta=1e-3), 0.15),
         (FedAdam(eta=0.1, tau=1.0), 0.15),
         (FedYogi(), 0.1),
@@ -39,7 +39,7 @@ def run(wrapped, model=None, **settings):
 )
 def test_the_rounding_is_a_fraction_of_one_rounds_noise_from_the_first_round_on(wrapped, least):
     ratios = run(wrapped)
-    assert least < ratios.min() <= ratios.max() < 0.55
+    assert least < ratios.min() <= ratios.max() < 0.5
 
 
 def test_the_step_ignores_the_size_of_the_weights():
