@@ -40,17 +40,19 @@ def run(
         options: The command's other flags, as in `label="outcome", client="patient_id", epsilon=3`.
     """
     is_file = data is None or isinstance(data, str | os.PathLike)
-    is_named = model is None or isinstance(model, str)
+    named = model if model is None or isinstance(model, str) else getattr(model, "__name__", type(model).__name__)
     settings = SimulationSettings.resolve(
         data=_path("data", data) if is_file else type(data).__name__,
-        model=model if is_named else getattr(model, "__name__", type(model).__name__),
+        model=named,
         **options | {"data_dir": _path("data_dir", options.get("data_dir"))},
     )
+    if isinstance(model, str):  # Here, where the caller's own `sys.path` holds.
+        model = own_model.find(model)
     outcome = launch(
         Order(
             settings=settings,
             source=None if is_file else data,
-            model=None if is_named else packing.pack(model),
+            model=None if model is None else packing.pack(model),
             out=_path("out", out),
             compare=compare,
             dry_run=dry_run,

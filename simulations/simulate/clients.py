@@ -83,7 +83,7 @@ class SiloRecords:
 
     def __getitem__(self, index: int) -> tuple[torch.Tensor, torch.Tensor]:
         inputs, targets = models.tensors(self._examples.take(slice(index, index + 1)))
-        return self._readout.cast(inputs[0]), targets[0]
+        return self._readout.cast(inputs)[0], targets[0]
 
 
 def client_app(recipe: Recipe, shards: Shards) -> ClientApp:

@@ -18,6 +18,7 @@ from fedrdq.simulations.simulate.readout import Readout, main_tensor
 from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 
 _ROWS = 7  # Unlike a usual layer's width, so that an output with its axes swapped shows.
+_MOST_CHANNELS = 4
 _RESHAPING = ("View", "Squeeze", "Unsqueeze", "Reshape", "UnsafeView")
 
 
@@ -45,10 +46,22 @@ def load(
 
 
 def _fit(model: nn.Module, public: Examples, classes: int | None, seed: int) -> Readout:
-    """How to read the output of `model`, which must learn from these examples. Lazy layers get their weights."""
+    """Try the inputs as they are stored. If they may be images, try torch's order of the axes next."""
     dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), torch.float32)
+    try:
+        return _try(model, public, Readout(classes, input_dtype=dtype), seed)
+    except InputError:
+        shape = public.inputs.shape
+        if len(shape) == 3 or (len(shape) == 4 and shape[-1] <= _MOST_CHANNELS):
+            with contextlib.suppress(InputError):
+                return _try(model, public, Readout(classes, input_dtype=dtype, channels_first=True), seed)
+        raise
+
+
+def _try(model: nn.Module, public: Examples, readout: Readout, seed: int) -> Readout:
+    """Take a gradient on a copy of the model, and see how to read its output. Lazy layers get their weights."""
     inputs, targets = models.tensors(public.spread(_ROWS))
-    inputs = Readout(classes, input_dtype=dtype).cast(inputs)
+    inputs, classes = readout.cast(inputs), readout.classes
     batch = f"a batch of the data, of shape {tuple(inputs.shape)} and dtype {str(inputs.dtype).removeprefix('torch.')}"
     with blamed_on_model(f"fails on {batch}"), torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -62,7 +75,7 @@ def _fit(model: nn.Module, public: Examples, classes: int | None, seed: int) -> 
         trial.train()
         output = main_tensor(trial(inputs))
         _check_output(output, len(targets), classes)
-        readout = Readout(classes, bool(classes) and _ends_in_probabilities(output), dtype)
+        readout = dataclasses.replace(readout, probabilities=bool(classes) and _ends_in_probabilities(output))
         loss = readout.loss(output, targets)
         if not loss.isfinite():
             raise InputError(f"the model's loss is not finite on {batch}")

@@ -23,6 +23,7 @@ from typing import NoReturn, TypeVar, cast
 import psutil
 
 from fedrdq.errors import RDQError
+from fedrdq.simulations.simulate.echo import echoed
 
 _OFFLINE = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "RAY_USAGE_STATS_ENABLED": "0"}
 _JOB_FILE, _OUTCOME_FILE = "job", "outcome"
@@ -133,11 +134,19 @@ def _signals_noted() -> Iterator[list[int]]:
 
 def _supervise(scratch: Path, variables: dict[str, str], received: list[int]) -> int:
     command = [sys.executable, "-P", "-m", __name__, str(scratch)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, env=variables, start_new_session=True) as child:
+    with (
+        echoed("stdout", scratch) as (out, show_out),
+        echoed("stderr", scratch) as (err, show_err),
+        subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=out, stderr=err, env=variables, start_new_session=True
+        ) as child,
+    ):
         try:
             while not received and child.returncode is None:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     child.wait(0.1)
+                show_err()
+                show_out()
         finally:
             child.kill()  # At any moment this is safe: the ledger and the checkpoint survive a crash.
             end_session(child.pid)

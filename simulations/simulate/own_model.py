@@ -24,7 +24,7 @@ def make(source: ModelSource, features: int, outputs: int, seed: int) -> nn.Modu
     """A model of our own, on the CPU. A callable gets `features` and `outputs` if it cannot do without arguments."""
     with isolation.real_home(), torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        found = _find(source) if isinstance(source, str) else source
+        found = find(source) if isinstance(source, str) else source
         if not isinstance(found, nn.Module):
             found = _call(found, features, outputs)
     with blamed_on_model("cannot be copied"):
@@ -62,7 +62,8 @@ def _call(factory: Any, features: int, outputs: int) -> nn.Module:
     raise SettingsError("--model must need either no argument, or two: the number of features and of outputs")
 
 
-def _find(text: str) -> Any:
+def find(text: str) -> Any:
+    """What "module:name" or "file.py:name" names."""
     place, _, name = text.rpartition(":")
     if not place or not name:
         raise SettingsError(f"--model must be MODULE:CALLABLE or FILE.py:CALLABLE, such as nets.py:make, not {text!r}")

@@ -20,23 +20,28 @@ _TINY = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class Readout:
-    """How to read a model's output.
+    """How to feed a model, and to read its output.
 
     Attributes:
         classes: Number of classes, or None for regression.
         probabilities: Whether the model ends in a sigmoid or softmax, and so gives no logits.
         input_dtype: The dtype of the model's weights, which float inputs take.
+        channels_first: Whether images, stored without channels or with them last, get them as their first axis.
     """
 
     classes: int | None
     probabilities: bool = False
     input_dtype: torch.dtype = torch.float32
+    channels_first: bool = False
 
     @property
     def metric(self) -> str:
         return "accuracy" if self.classes else "r2"
 
     def cast(self, inputs: torch.Tensor) -> torch.Tensor:
+        """A batch, as the model takes it."""
+        if self.channels_first:
+            inputs = inputs.unsqueeze(1) if inputs.ndim == 3 else inputs.movedim(-1, 1).contiguous()
         return inputs.to(self.input_dtype) if inputs.is_floating_point() else inputs
 
     def read(self, output: Any, rows: int) -> torch.Tensor:

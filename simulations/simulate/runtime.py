@@ -110,7 +110,7 @@ def started_ray(address: str | None, workers: int | None, data_bytes: int) -> It
         }
     try:
         ray.init(logging_level=logging.ERROR, **options)
-    except (ConnectionError, RuntimeError, ValueError) as error:
+    except Exception as error:  # On a busy machine, Ray gives up with a bare Exception.
         raise RDQError(f"cannot {f'join the Ray cluster at {address}' if address else 'start Ray'}: {error}") from None
     try:
         free = options.get("num_cpus") or int(ray.available_resources().get("CPU", 0))

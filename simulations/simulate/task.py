@@ -56,6 +56,8 @@ class Task:
         self.features, self.outputs, self.preprocessing = data.features, data.outputs, data.preprocessing
         sizes = tuning.complete(settings, data, own_model=chosen is not None)
         self.settings, self.test, self.notices = sizes.settings, data.test, data.notices + sizes.notices
+        if self.readout.channels_first:
+            self.notices += ("The model gets each image with its channels as the first axis.",)
         if data.owners is not None:
             self.shards = partition.by_owner(data.train, data.owners, sizes.nodes)
         elif settings.alpha is not None and data.classes is None:

@@ -19,6 +19,8 @@ _FAR_OFF = 2
 _WIDE = 125  # From here on the default model is linear.
 _COUNTED = "The number of {} was counted in the data and is treated as public. Only what each one holds is protected."
 
+_DEALT = "The rows were dealt to simulated clients, so several rows of one person are not protected as one."
+
 
 class Sizes(NamedTuple):
     """`settings` lack nothing, and their `clients` is the public bound. `nodes` is the real number."""
@@ -36,8 +38,9 @@ def complete(settings: SimulationSettings, corpus: Corpus, *, own_model: bool) -
         settings = dataclasses.replace(settings, learning_rate=_learning_rate(corpus, own_model))
     bound, expected, counted = _population(settings, corpus)
     nodes = bound if corpus.clients is None else corpus.clients
-    disclosures = (_COUNTED.format("clients" if settings.unit == "client" else "silos"),) if counted else ()
+    disclosures = (_COUNTED.format("clients" if settings.unit == "client" else "silos"),) * counted
     if settings.unit == "client":
+        disclosures += (_DEALT,) * (settings.dataset is None and corpus.clients is None)
         cohort = settings.cohort or _share(expected, *_COHORTS)
         settings = dataclasses.replace(settings, clients=bound, cohort=cohort)
         return Sizes(settings, nodes, min(1.0, cohort / expected), disclosures, ())

@@ -136,7 +136,7 @@ def test_a_signal_leaves_no_process_and_a_sound_ledger(start, tmp_path, number, 
 
 
 NOTEBOOK = """
-import json, numpy as np, pandas as pd, torch
+import contextlib, io, json, numpy as np, pandas as pd, torch
 from torch import nn
 from fedrdq import simulations
 
@@ -153,8 +153,10 @@ visits = pd.DataFrame(rng.normal(size=(3000, 3)), columns=["a", "b", "c"])
 visits["ill"], visits["patient"] = visits.a > visits.b, rng.integers(500, size=3000)
 net = Net()
 before = net.layers[0].weight.clone()
-options = dict(rounds=6, epsilon=8, workers=1, name="<b>visits</b>", data_description="Made-up visits")
-result = simulations.run(visits, label="ill", client="patient", model=net, compare=True, **options)
+options = dict(rounds=6, cohort=40, epsilon=8, workers=1, name="<b>visits</b>", data_description="Made-up visits")
+with contextlib.redirect_stdout(io.StringIO()) as cell:
+    result = simulations.run(visits, label="ill", client="patient", model=net, compare=True, **options)
+assert "float32 DP-FedAvg *" in cell.getvalue() and "* Outside the guarantee" in cell.getvalue()
 assert type(result.model) is Net and torch.equal(net.layers[0].weight, before)
 assert result.model(torch.tensor([[2.0, -2, 0], [-2, 2, 0]])).argmax(1).tolist() == [1, 0]
 assert result.comparison == json.loads((result.folder / "comparison-not-private.json").read_text())["runs"]
@@ -169,7 +171,6 @@ def test_a_notebook_compares_its_own_table_and_model(tmp_path):
     assert min(ours["accuracy"], peer["accuracy"], clear["accuracy"]) > 0.75 > floor["accuracy"]
     assert [line["outside_guarantee"] for line in (ours, peer, clear, floor)] == [False, True, True, False]
     assert 7.9 < peer["epsilon"] <= 8 and clear["epsilon"] is None
-    assert "float32 DP-FedAvg *" in done.stdout and "* Outside the guarantee" in done.stdout
     assert (folder / "comparison-not-private.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((folder / "preprocessing.json").read_text())
     shared = "".join((folder / name).read_text() for name in ("report.html", "report.json", "ledger-shareable.jsonl"))

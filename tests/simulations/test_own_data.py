@@ -14,6 +14,12 @@ from fedrdq.simulations.simulate.dry_run import dry_run
 from fedrdq.simulations.simulate.simulation_settings import SimulationSettings
 from fedrdq.simulations.simulate.task import Task
 
+# Short runs, for the tests' time, with the noise that a default run has on a weight of its mean.
+SHORT = [
+    {"client": "patient", "rounds": 10, "cohort": 20, "noise_multiplier": 0.2},
+    {"unit": "record", "clients": 2, "rounds": 10, "batch_size": 50, "noise_multiplier": 0.2},
+]
+
 
 def visits(rows=4000, patients=1500):
     rng = np.random.default_rng(0)
@@ -31,9 +37,7 @@ def task_for(label="outcome", **choices):
 
 
 @pytest.mark.parametrize("label", ["outcome", "days"])
-@pytest.mark.parametrize(
-    "choices", [{"client": "patient", "rounds": 15}, {"unit": "record", "clients": 3, "rounds": 15}]
-)
+@pytest.mark.parametrize("choices", SHORT, ids=["client", "record"])
 def test_the_default_model_learns_classes_and_numbers(label, choices):
     task = task_for(label, **choices)
     task.train(task.local_grid())
@@ -42,11 +46,11 @@ def test_the_default_model_learns_classes_and_numbers(label, choices):
 
 
 def test_each_client_holds_its_own_rows_and_the_plan_only_a_bound():
-    task, patients = task_for(client="patient"), visits().patient.nunique()
+    task, patients = task_for(**SHORT[0]), visits().patient.nunique()
     assert 0.75 * patients < task.shards.clients < 0.85 * patients
     assert np.diff(task.shards.bounds).min() >= 1
     assert task.shards.clients < task.plan.population < 1.6 * task.shards.clients
-    assert task_for(client="patient", clients=2000).plan.population == 2000
+    assert task_for(**SHORT[0], clients=2000).plan.population == 2000
     with pytest.raises(SettingsError, match="public upper bound"):
         task_for(client="patient", clients=500)
 
@@ -57,7 +61,9 @@ def without_the_last_client(data):
     return dataclasses.replace(data, train=data.train.take(kept), **owners)
 
 
-@pytest.mark.parametrize("choices", [{"client": "patient"}, {}, {"unit": "record"}], ids=str)
+@pytest.mark.parametrize(
+    "choices", [{"client": "patient", "cohort": 20}, {"cohort": 20}, {"unit": "record", "batch_size": 50}], ids=str
+)
 def test_with_other_private_rows_the_ledger_states_the_same(tmp_path, monkeypatch, choices):
     def published(folder):
         task = task_for(rounds=1, noise_multiplier=1, **choices)
@@ -82,13 +88,14 @@ def test_silos_that_were_counted_are_stated_as_public(tmp_path):
 
 
 def test_a_given_sample_rate_is_used_and_a_batch_far_from_it_is_noticed():
-    assert task_for(unit="record", sample_rate=0.05).plan.sample_rate == 0.05
-    assert "records will be drawn" in task_for(unit="record", sample_rate=0.5, batch_size=100).notices[-1]
+    assert task_for(unit="record", sample_rate=0.05, noise_multiplier=1).plan.sample_rate == 0.05
+    assert (
+        "records will be drawn"
+        in task_for(unit="record", sample_rate=0.5, batch_size=100, noise_multiplier=1).notices[-1]
+    )
 
 
-@pytest.mark.parametrize(
-    "choices", [{"client": "patient", "learning_rate": 30, "rounds": 12}, {"unit": "record", "rounds": 12}]
-)
+@pytest.mark.parametrize("choices", SHORT, ids=["client", "record"])
 def test_the_suggested_clipping_norm_learns_where_a_bad_one_does_not(choices):
     def score(clipping_norm):
         task = task_for(clipping_norm=clipping_norm, **choices)
@@ -102,15 +109,15 @@ def test_the_suggested_clipping_norm_learns_where_a_bad_one_does_not(choices):
 
 
 def test_a_dry_run_says_when_training_diverges():
-    task = task_for(client="patient")
+    task = task_for(**SHORT[0])
     task.recipe = dataclasses.replace(task.recipe, settings=dataclasses.replace(task.settings, learning_rate=np.inf))
     with pytest.raises(InputError, match="Lower --learning-rate"):
         dry_run(task)
 
 
-@pytest.mark.parametrize("choices", [{"client": "patient"}, {"unit": "record", "clients": 3}], ids=str)
+@pytest.mark.parametrize("choices", SHORT, ids=["client", "record"])
 def test_the_baselines_start_afresh_and_count_float32_both_ways(choices):
-    task = task_for("days", rounds=3, **choices)
+    task = task_for("days", **choices | {"rounds": 3})
     task.train(task.local_grid())
     score, traffic = task.score(), dataclasses.replace(task.traffic)
     ours, peer, clear, floor = lines = comparing.compare(task, [task.plan.clipping_norm] * 3, None)

@@ -90,6 +90,16 @@ def test_a_model_learns_after_the_journey_to_a_worker(name):
     assert task.score() > task.floor() + 0.2
 
 
+@pytest.mark.parametrize(("shape", "channels"), [((2, 2), 1), ((1, 2, 2), 1), ((2, 1, 2), 2)])
+def test_a_convolution_gets_images_with_their_channels_first(shape, channels):
+    model = nn.Sequential(nn.Conv2d(channels, 2, (2, 2 // channels)), nn.Flatten())
+    images = ROWS | {"x": NUMBERS.reshape(-1, *shape)}
+    task = task_for(model, images)
+    references.federated_average(task, task.plan)
+    assert task.readout.channels_first == (shape != (1, 2, 2))
+    assert task.score() > 0.85
+
+
 def test_through_the_channel_tied_weights_stay_tied_and_frozen_ones_exact():
     given = tied_and_frozen()
     first = {name: value.clone() for name, value in given.state_dict().items()}

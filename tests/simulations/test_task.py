@@ -7,6 +7,7 @@ import pytest
 import torch
 from support.idx import IMAGES, LABELS, write_dataset
 
+from fedrdq.accounting.guarantee import certified_epsilon
 from fedrdq.errors import RDQError
 from fedrdq.simulations import models
 from fedrdq.simulations.simulate import clients, datasets
@@ -114,6 +115,11 @@ def test_adaptive_clipping_moves_the_bound():
     assert rounds[1].plan.clipping_norm > rounds[0].plan.clipping_norm == 1e-3
 
 
+def test_weibull_is_calibrated_to_the_default_budget():
+    task = Task(SimulationSettings.resolve(shaping="weibull"))
+    assert 7.9 < certified_epsilon([(task.plan, 30)], 1e-5) <= 8
+
+
 def test_the_budget_ends_a_run_early():
     assert 0 < trained(noise_multiplier=5, epsilon=1.5, rounds=50).traffic.rounds < 6
 
@@ -138,7 +144,10 @@ def test_clients_that_all_fail_are_an_error_and_not_a_model_of_noise(monkeypatch
         trained()
 
 
-@pytest.mark.parametrize(("choices", "words"), [({"seed": 0}, "not private"), ({"shaping": "weibull"}, "no guarantee")])
+@pytest.mark.parametrize(
+    ("choices", "words"),
+    [({"seed": 0}, "not private"), ({"shaping": "weibull", "block": 32, "clients": 3, "cohort": 3}, "no guarantee")],
+)
 def test_progress_shows_no_epsilon_that_is_not_earned(capsys, choices, words):
     task = Task(SimulationSettings.resolve(**SMALL | choices))
     task.train(task.local_grid(), on_round=ProgressBar(task).show)
