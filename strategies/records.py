@@ -20,7 +20,7 @@ from fedrdq import checks
 from fedrdq.errors import InputError, SettingsError
 from fedrdq.strategies.client.handoff import current_step
 from fedrdq.strategies.client.silo import admission, workbench
-from fedrdq.strategies.client.silo.gradients import ClippedSum, gradient_norms
+from fedrdq.strategies.client.silo.gradients import ClippedSum
 from fedrdq.strategies.client.silo.objective import LossFn, Objective
 from fedrdq.strategies.client.silo.rows import Row
 from fedrdq.strategies.protocol import randomness
@@ -88,20 +88,19 @@ def rehearse(model: nn.Module, example: Any, loss_fn: LossFn | None = None) -> f
     try:
         like = torch.empty(0, dtype=(first := next(iter(trainable.values()))).dtype, device=first.device)
         if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
-            row = Row(example, like)
-            Objective(model, loss_fn)(row.holding(row.tensors))
+            Objective(model, loss_fn)(Row(example, like).batch())
         with workbench.borrowed(model, loss_fn, None) as passes:
             gradients, again = (passes.alone(Row(example, like), b"") for _ in range(2))
     except SettingsError:
         raise
     except Exception as error:
         raise InputError(f"the example would count as zero: {type(error).__name__}: {error}") from error
-    norm = float(gradient_norms(gradients, 1))
+    norm, second = (math.hypot(*(float(rows.double().norm()) for rows in g.values())) for g in (gradients, again))
     if not 0 < norm < math.inf:
         raise InputError(f"the example would count as zero: its gradient has the norm {norm}")
     if unused := [name for name in trainable if name not in gradients]:
         logger.warning("No gradient reaches %s. Freeze what is never used, or it only gathers noise", ", ".join(unused))
-    if not math.isclose(norm, float(gradient_norms(again, 1)), rel_tol=1e-4):
+    if not math.isclose(norm, second, rel_tol=1e-4):
         logger.warning(
             "Two passes over the example differ under one seed. If the model or the loss keeps state that cannot be "
             "put back, as in a file or a library, one record can reach the next, and the guarantee does not hold"

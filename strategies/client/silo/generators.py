@@ -15,7 +15,6 @@ import numpy as np
 import torch
 
 GENERATOR_TYPES = (torch.Generator, np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
-_SEED_BYTES = 16
 # The bytes of the state of torch's generator on the CPU, and where the Mersenne Twister's 624 words lie in them.
 _TWISTER_STATE_BYTES, _TWISTER_WORDS = 5056, slice(24, 24 + 8 * 624)
 
@@ -27,7 +26,7 @@ class Generators:
         on_device = getattr(torch.get_device_module(device), "default_generators", ())
         held = [one.bit_generator if isinstance(one, np.random.Generator) else one for one in private]
         self._of_torch = [torch.default_generator, *on_device, *(g for g in held if isinstance(g, torch.Generator))]
-        self._others = [np.random, random]
+        self._others: list[Any] = [np.random, random]
         self._others += [one for one in held if not isinstance(one, torch.Generator | random.SystemRandom)]
 
     @contextlib.contextmanager
@@ -43,24 +42,23 @@ class Generators:
     def seed(self, seed: bytes, *, shared: bool = False) -> None:
         """Give each generator a stream of its own.
 
-        torch's CPU generator keeps 32 bits of a seed. If records share the stream, those could be guessed, so its
-        whole state is filled.
+        A stream that serves one record need not be secret. But torch's CPU generator keeps 32 bits of a seed, which
+        could be guessed, so when records share it, its whole state is filled.
         """
-        for place, one in enumerate((*self._of_torch, *self._others)):
-            source = hashlib.shake_128(b"%d/%b" % (place, seed))
-            data = source.digest(_SEED_BYTES)
-            if isinstance(one, torch.Generator):
-                one.manual_seed(int.from_bytes(data[:8]))
-                if shared and len(state := one.get_state()) == _TWISTER_STATE_BYTES:
-                    words = state.numpy()[_TWISTER_WORDS].view(np.uint64)
-                    words[:] = np.frombuffer(source.digest(_SEED_BYTES + 4 * len(words)), "<u4", offset=_SEED_BYTES)
-                    one.set_state(state)
-            elif isinstance(one, np.random.BitGenerator):
-                one.state = type(one)(int.from_bytes(data)).state
-            elif one is random or isinstance(one, random.Random):
-                one.seed(int.from_bytes(data))
+        source = hashlib.shake_128(seed)
+        data = source.digest(8 * (len(self._of_torch) + len(self._others)))
+        numbers = iter(memoryview(data).cast("Q"))
+        for one in self._of_torch:
+            one.manual_seed(next(numbers))
+        for other in self._others:
+            if isinstance(other, np.random.BitGenerator):
+                other.state = type(other)(next(numbers)).state
             else:
-                one.seed(np.frombuffer(data, "<u4"))
+                other.seed(next(numbers) >> 32)
+        if shared and len(state := torch.get_rng_state()) == _TWISTER_STATE_BYTES:
+            words = state.numpy()[_TWISTER_WORDS].view(np.uint64)
+            words[:] = np.frombuffer(source.digest(len(data) + 4 * len(words)), "<u4", offset=len(data))
+            torch.set_rng_state(state)
 
     def torch_seeds(self) -> list[int]:
         """They change when code seeds one of torch's generators, and not when it draws."""

@@ -1,24 +1,26 @@
 """The sum of per-record gradients, each clipped, where no record can affect another's share."""
 
 import itertools
+import math
 import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import TensorDataset
 
 from fedrdq.strategies.client.silo.generators import Generators
 from fedrdq.strategies.client.silo.passes import Gradients, Passes
 from fedrdq.strategies.client.silo.reach import Reach
 from fedrdq.strategies.client.silo.rows import Row
-from fedrdq.strategies.protocol import randomness
 from fedrdq.strategies.protocol.layout import Layout
 from fedrdq.strategies.protocol.logs import logger
 
 _MARGIN = 1 - 2.0**-30  # Room for the rounding of a float64 norm.
-_MOST_GRADIENT_VALUES = 2**28
+_MOST_GRADIENT_VALUES = 2**27
 _WAITING_STACKS = 8
+_PASSIVE = (list, tuple, TensorDataset)  # Indexing them runs none of the user's code.
 
 Stack = list[tuple[int, Row]]
 
@@ -33,7 +35,8 @@ class ClippedSum:
 
     def __init__(self, passes: Passes, layout: Layout, clipping_norm: float, seed: bytes | None) -> None:
         self.vector = np.zeros(layout.size)
-        self._parts = {name: torch.from_numpy(part) for name, part in layout.split(self.vector)}
+        self._shapes, self._sizes = layout.shapes, list(map(math.prod, layout.shapes.values()))
+        self._room = passes.like.new_empty(0, dtype=torch.float64)  # For gradients, reused by every pass.
         self._passes, self._clipping_norm = passes, clipping_norm
         self._seed, self._draws = seed or os.urandom(32), itertools.count()
         self._failures = 0
@@ -62,9 +65,10 @@ class ClippedSum:
         self._report(len(indices))
 
     def _load(self, dataset: Any, index: int, generators: Generators) -> Row | None:
-        generators.seed(self._next_seed())
+        if active := type(dataset) not in _PASSIVE:
+            generators.seed(self._next_seed())
         try:
-            return Row(dataset[index], self._passes.like)
+            return Row(dataset[index], self._passes.like, copied=active)  # Its code may reuse a buffer.
         except BaseException as error:
             self._count_as_zero(index, error)
             return None
@@ -91,19 +95,20 @@ class ClippedSum:
 
     def _add(self, gradients: Gradients, count: int) -> list[int]:
         """Add the finite gradients, and return the places of the others; or raise, having added nothing."""
-        norms = gradient_norms(gradients, count)
-        finite = norms.isfinite()
-        factors = (self._clipping_norm * _MARGIN / norms[finite]).clamp(max=1.0)
-        kept = slice(None) if finite.all() else finite
-        shares = {name: (factors.to(rows.device) @ rows[kept].double()).cpu() for name, rows in gradients.items()}
-        for name, share in shares.items():
-            self._parts[name] += share
-        return finite.logical_not().nonzero().flatten().tolist()
+        if len(self._room) < count:
+            self._room = self._room.new_empty(count, self.vector.size)
+        rows = self._room[:count]
+        for name, part in zip(self._shapes, rows.split(self._sizes, dim=1), strict=True):
+            part[...] = gradients.get(name, 0)
+        norms = torch.linalg.vector_norm(rows, dim=1)
+        unusable = norms.isfinite().logical_not().nonzero().flatten().tolist()
+        for place in unusable:
+            rows[place] = norms[place] = 0
+        self.vector += ((self._clipping_norm * _MARGIN / norms).clamp(max=1.0) @ rows).cpu().numpy()
+        return unusable
 
     def _next_seed(self) -> bytes:
-        seed = randomness.derive(self._seed, "pass", next(self._draws))
-        assert seed is not None
-        return seed
+        return b"%b/pass/%d" % (self._seed, next(self._draws))
 
     def _count_as_zero(self, index: int, error: BaseException) -> None:
         """Even `sys.exit` in a record's code must not withhold the others' sum. Only Ctrl-C ends the step."""
@@ -122,9 +127,3 @@ class ClippedSum:
             )
         if self._failures:
             logger.warning("%d of the %d records drawn count as zero", self._failures, drawn)
-
-
-def gradient_norms(gradients: Gradients, count: int) -> torch.Tensor:
-    """The norm of each record's gradient, taken in float64."""
-    parts = [torch.linalg.vector_norm(rows, dim=1, dtype=torch.float64).cpu() for rows in gradients.values()]
-    return torch.linalg.vector_norm(torch.stack([torch.zeros(count, dtype=torch.float64), *parts]), dim=0)

@@ -50,7 +50,7 @@ class Passes:
         """One ordinary pass of autograd."""
         with self._fresh(seed, shared):
             # Not autograd.grad, which reentrant checkpointing rejects. A graph that the model holds must outlive it.
-            self._objective(row.holding(row.tensors)).backward(retain_graph=True)
+            self._objective(row.batch()).backward(retain_graph=True)
             slopes = {name: parameter.grad for name, parameter in self._parameters.items()}
         return {
             name: slope.detach().to_dense().reshape(1, self._parameters[name].numel())
@@ -69,7 +69,7 @@ class Passes:
                 raise UnfitForVmapError(watch.objection)
             return result
 
-        columns = [torch.stack(column) for column in zip(*(row.tensors for row in rows), strict=True)]
+        columns = [rows[0].stack(column).unsqueeze(1) for column in zip(*(row.tensors for row in rows), strict=True)]
         with self._fresh(seed, shared=True), warnings.catch_warnings(action="ignore"):
             before = self.generators.states_outside_torch()
             values = {name: parameter.detach() for name, parameter in self._parameters.items()}

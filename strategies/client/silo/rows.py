@@ -12,23 +12,30 @@ _NUMBERS = (bool, int, float, np.number, np.bool_)
 
 
 class Row:
-    """A private copy of a record, with a first axis of length one on each array, number and list of numbers.
+    """A record, with its arrays, numbers and lists of numbers as tensors.
 
     Attributes:
-        tensors: All its tensors, in order.
+        tensors: All of them, in order.
         form: Its structure, shapes and types. None if it holds what cannot be stacked, such as text.
     """
 
-    def __init__(self, record: Any, like: torch.Tensor) -> None:
-        """Tensors go to the device of `like`, and Python's floats get its type."""
+    def __init__(self, record: Any, like: torch.Tensor, *, copied: bool = False) -> None:
+        """Batches will be on the device of `like`, and Python's floats get its type."""
         self.tensors: list[torch.Tensor] = []
-        self._like, self._stackable = like, True
+        self._like, self._copied, self._stackable = like, copied, True
         self._form: list[Hashable] = []
         self._build = self._read(tuple(record) if isinstance(record, list) else record)
         self.form = tuple(self._form) if self._stackable and self.tensors else None
 
+    def batch(self) -> Any:
+        """A copy as a batch of one, which the model is free to write to."""
+        return self.holding([self.stack([tensor]) for tensor in self.tensors])
+
+    def stack(self, column: Sequence[torch.Tensor]) -> torch.Tensor:
+        return torch.stack(list(column)).detach().to(self._like.device)
+
     def holding(self, tensors: Sequence[torch.Tensor]) -> Any:
-        """The batch, with `tensors` in the places of its own."""
+        """The record's structure, with `tensors` in the places of its own."""
         return self._build(tensors)
 
     def made_up(self) -> "Row":
@@ -63,8 +70,10 @@ class Row:
         return lambda tensors: other
 
     def _tensor(self, part: Any) -> torch.Tensor | None:
+        if type(part) in (tuple, dict):
+            return None
         if isinstance(part, torch.Tensor):
-            return torch.stack([part.detach()]).to(self._like.device)
+            return part.clone() if self._copied else part
         if isinstance(part, np.ndarray | np.generic):
             array, is_plain = np.array(part, order="C"), False
         elif isinstance(part, _NUMBERS) or (isinstance(part, list) and _holds_numbers(part)):
@@ -77,7 +86,7 @@ class Row:
         if array.dtype.kind not in "biufc":
             return None
         dtype = self._like.dtype if is_plain and array.dtype.kind == "f" else None
-        return torch.from_numpy(array[None]).to(self._like.device, dtype)
+        return torch.as_tensor(array, dtype=dtype)
 
 
 def _holds_numbers(values: list[Any]) -> bool:

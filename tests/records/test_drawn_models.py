@@ -1,0 +1,83 @@
+"""For models and data drawn at random: the sum is autograd's, and one record moves it by at most the clipping norm."""
+
+import numpy as np
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.silo_sums import CLIP, autograd_sum, net, seeded, silo_sum
+from torch import nn
+
+WIDTH = 4
+
+
+def residual(self, x):
+    y = self.a(x)
+    y += x
+    return y
+
+
+def remembering(self, x):
+    self.mean.lerp_(x.detach().mean(), 0.5)
+    self.calls += 1
+    return x - self.mean * self.calls
+
+
+def packed(self, x):
+    lengths = 1 + (x[..., 0] > 0).sum(1).clamp(max=x.shape[1] - 1)
+    output = self.cell(nn.utils.rnn.pack_padded_sequence(x, lengths, True, enforce_sorted=False))[0]
+    return nn.utils.rnn.pad_packed_sequence(output, True)[0]
+
+
+def linear():
+    return nn.Linear(WIDTH, WIDTH)
+
+
+# Each maps (batch, length, WIDTH) to the same.
+BLOCKS = {
+    "linear": linear,
+    "frozen": lambda: linear().requires_grad_(False),
+    "twice": lambda: nn.Sequential(layer := linear(), nn.Tanh(), layer),
+    "residual": lambda: net(residual, a=linear()),
+    "norm": lambda: nn.LayerNorm(WIDTH),
+    "spectral": lambda: nn.utils.parametrizations.spectral_norm(linear()),
+    "convolution": lambda: net(
+        lambda s, x: s.a(x.mT).mT, a=nn.Conv1d(WIDTH, WIDTH, 3, padding=1, padding_mode="replicate")
+    ),
+    "LSTM": lambda: net(lambda s, x: s.cell(x)[0], cell=nn.LSTM(WIDTH, WIDTH, batch_first=True)),
+    "packed": lambda: net(packed, cell=nn.GRU(WIDTH, WIDTH)),
+    "attention": lambda: nn.TransformerEncoderLayer(WIDTH, 2, 4, dropout=0, batch_first=True),
+    "mixes a batch": lambda: net(lambda s, x: x + x.mean(0) * s.scale, scale=nn.Parameter(torch.ones(()))),
+    "branches": lambda: net(lambda s, x: s.a(x) if x.sum() > 0 else x, a=linear()),
+    "remembers": lambda: net(remembering, mean=torch.zeros(()), calls=0),
+}
+TOKENS = st.lists(st.integers(0, 4), min_size=2, max_size=3)
+OUTLIERS = st.tuples(st.lists(st.integers(-1, 5), max_size=3), st.integers(-1, 3))
+
+
+@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@given(
+    blocks=st.lists(st.sampled_from(list(BLOCKS)), max_size=3),
+    table=st.sampled_from([{}, {"max_norm": 1.0}, {"padding_idx": 0}]),
+    tied=st.booleans(),
+    rows=st.lists(st.tuples(TOKENS, st.integers(0, 2)), min_size=2, max_size=7),
+    extra=OUTLIERS,
+    place=st.integers(0, 7),
+    micro_batch=st.sampled_from([1, 2, 64]),
+)
+def test_the_sum_and_the_shift(blocks, table, tied, rows, extra, place, micro_batch):
+    def build():
+        body = nn.Sequential(nn.Embedding(5, WIDTH, **table), *(BLOCKS[name]() for name in blocks))
+        model = net(lambda s, x: s.head(s.body(x).mean(1)), body=body, head=nn.Linear(WIDTH, 5))
+        if tied:
+            model.head.weight = body[0].weight
+        return model.double()
+
+    def total(dataset):
+        return silo_sum(model, dataset, micro_batch=micro_batch)
+
+    model, without = seeded(build), [(torch.tensor(ids), label) for ids, label in rows]
+    others = total(without)
+    np.testing.assert_allclose(others, autograd_sum(build, without), atol=1e-6)
+    shift = total([*without[:place], extra, *without[place:]]) - others
+    np.testing.assert_allclose(shift, total([extra]), atol=1e-6)
+    assert np.linalg.norm(shift) <= CLIP
