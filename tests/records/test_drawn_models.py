@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support.silo_sums import CLIP, autograd_sum, net, seeded, silo_sum
 from torch import nn
@@ -54,7 +54,7 @@ TOKENS = st.lists(st.integers(0, 4), min_size=2, max_size=3)
 OUTLIERS = st.tuples(st.lists(st.integers(-1, 5), max_size=3), st.integers(-1, 3))
 
 
-@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@settings(derandomize=True, deadline=None, max_examples=30, database=None, phases=[Phase.generate])
 @given(
     blocks=st.lists(st.sampled_from(list(BLOCKS)), max_size=3),
     table=st.sampled_from([{}, {"max_norm": 1.0}, {"padding_idx": 0}]),

@@ -62,9 +62,9 @@ def new_data(self, x):
     return 1
 
 
-def freezing(self, x):
-    scale = 1 + self.a.bias.requires_grad
-    self.a.bias.requires_grad_(False)
+def thawing(self, x):
+    scale = 1 + self.mean.requires_grad
+    self.mean.requires_grad_()
     return scale
 
 
@@ -89,7 +89,7 @@ WRITES = {
     "through data": lambda s, x: s.a.weight.data.mul_(x.mean()).sum(),
     "frozen weight": lambda s, x: s.frozen.data.add_(x.mean()),
     "new data": new_data,
-    "requires_grad": freezing,
+    "requires_grad": thawing,
     "gradient hook": lambda s, x: s.a.bias.register_hook(lambda slope: 2 * slope) and 1,
     "forward hook": lambda s, x: s.a.register_forward_hook(lambda layer, inputs, y: 2 * y) and 1,
     "mode": lambda s, x: (1 + s.training) * (s.eval() is s),
