@@ -13,7 +13,6 @@ _ZEROS, _SPARSE = 0, 3  # Any other kind of plane is named by the width of its d
 _WIDTHS = (1, 2, 4, 8)
 _SPARSE_BELOW = 8  # One in so many. It also bounds the decoder's recursion.
 _RARE = 64  # A digit is wide enough if at most one number in so many exceeds it.
-_SAMPLE = 1 << 13
 _BITS = 32
 
 
@@ -40,12 +39,7 @@ def _write(writer: FieldWriter, values: np.ndarray) -> None:
     count = int(np.count_nonzero(is_set))
     if count == 0:
         writer.number(_ZEROS)
-        return
-    sample = values[:: 1 + 2 * (values.size // _SAMPLE)].copy()
-    width = next((w for w in _WIDTHS[:-1] if np.count_nonzero(sample >= 2**w) <= sample.size // _RARE), _WIDTHS[-1])
-    # Plain bits are faster than gaps, and as short unless they are rare or many of the numbers exceed 1.
-    suits_bits = count > values.size // _RARE and width == 1 and np.count_nonzero(values > 1) <= count // 16
-    if count <= values.size // _SPARSE_BELOW and not suits_bits:
+    elif count <= values.size // _SPARSE_BELOW:
         writer.number(_SPARSE)
         writer.number(count)
         places = np.flatnonzero(is_set)
@@ -54,6 +48,8 @@ def _write(writer: FieldWriter, values: np.ndarray) -> None:
         _write(writer, gaps)
         _write(writer, values[places] - 1)
     else:
+        enough = (w for w in _WIDTHS[:-1] if np.count_nonzero(values >= 2**w) <= values.size // _RARE)
+        width = next(enough, _WIDTHS[-1])
         writer.number(width)
         writer.frame(_packed(values.astype(np.uint8, copy=False) & (2**width - 1), width).data)
         _write(writer, values >> width if width < 8 * values.itemsize else values[:0])
