@@ -70,8 +70,9 @@ EXPERIMENTS = {
         setups.pretrained,
     ),
     "insteval": Experiment(
-        {"data": "InstEval", "label": "y", "client": "s", "categorical": ("d", "dept")},
-        _grid(FLOOR, NO_PRIVACY, epsilons=(None,), seeds=5) + _grid(FLOAT32, DEFAULT, seeds=5),
+        {"data": "InstEval", "label": "y", "client": "s", "categorical": ("d", "dept")}
+        | {"cohort": 500, "batch_size": 100, "learning_rate": 3.0, "clipping_norm": 1.0},
+        _grid(FLOOR, NO_PRIVACY, epsilons=(None,)) + _grid(FLOAT32, DEFAULT),
         setups.lecture_ratings,
     ),
 }
