@@ -57,7 +57,7 @@ def publish(
             copies[copy] = each.ledger.shareable()
         for earlier in dict.fromkeys((each.path.parent / SHAREABLE_LEDGER_NAME, copy)):
             if _is_from(earlier, [each.ledger.ledger_id]):
-                _check_continues(earlier, each.ledger)
+                _check_continues(earlier, each.ledger, [other.ledger for other in runs.runs])
 
     summary = summarize(runs, operator, delta)
     files = {page: render(summary).encode(), data: f"{json.dumps(summary, indent=1, allow_nan=False)}\n".encode()}
@@ -104,11 +104,17 @@ def _is_from(path: Path, ids: Collection[str]) -> bool:
     return first is not None and first[0].decode() in ids
 
 
-def _check_continues(copy: Path, ledger: Snapshot) -> None:
+def _continues(ledger: Snapshot, earlier: Snapshot) -> bool:
+    pairs = zip(earlier.entries, ledger.entries, strict=False)
+    same_rounds = all(old.plan == new.plan and old.model in (None, new.model) for old, new in pairs)
+    same_ledger = earlier.ledger_id == ledger.ledger_id and (ledger.seeded or not earlier.seeded)
+    return same_ledger and same_rounds and earlier.rounds <= ledger.rounds
+
+
+def _check_continues(copy: Path, ledger: Snapshot, covered: Collection[Snapshot]) -> None:
     """An earlier shareable copy is evidence of spending, so it shows up a ledger that was rolled back."""
     earlier = read_ledger(copy)
-    plans = [entry.plan for entry in ledger.entries[: earlier.rounds]]
-    if plans != [entry.plan for entry in earlier.entries] or (earlier.seeded and not ledger.seeded):
+    if not any(_continues(each, earlier) for each in covered):
         raise LedgerError(
             f"the ledger, with {counted(ledger.rounds, 'round')}, does not continue its earlier copy {copy}, with "
             f"{earlier.rounds:,}{' and a seed' if earlier.seeded else ''}. It may have been restored from a backup, "

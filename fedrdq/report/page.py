@@ -34,6 +34,8 @@ _DELTA_PARTS = {
     "kl": "the KL slack",
     "numerics": "rounding in the accountant",
 }
+_MAX_LINES = 10
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _TABLED_RATES = (0.001, 0.01, 0.05, 0.1)
 
 
@@ -70,9 +72,10 @@ def render(summary: Summary) -> str:
 
 
 def _words(text: str) -> str:
-    """Someone's text without runs of blank lines, and with a mark for each character that controls the display."""
-    lines = (" ".join(line.split()) for line in text.splitlines())
-    return re.sub("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", "\n".join(filter(None, lines)))
+    """Someone's text in a few lines at most, with a mark for each character that controls the display."""
+    lines = [" ".join(line.split()) for line in text.splitlines() if line.strip()]
+    lines[_MAX_LINES:] = [" ".join(lines[_MAX_LINES:])]
+    return "\n".join(_CONTROLS.sub("\ufffd", line) for line in lines if line)
 
 
 def _rows(stretches: dict[str, list[Summary]], labels: Mapping[str, str]) -> list[tuple[str, list[str]]]:

@@ -68,7 +68,7 @@ def read_runs(given: RunPaths) -> RunSet:
             shared = max((_shared_rounds(run.ledger, other.ledger) for other in relatives), default=0)
             kept.append(CountedRun(run.path, run.ledger, shared))
     _check_units(kept)
-    return RunSet(sorted(kept, key=_age), repeats)
+    return RunSet(sorted(kept, key=_place), repeats)
 
 
 def find_ledger(run: Path) -> Path:
@@ -92,8 +92,10 @@ def _fullness(run: CountedRun) -> tuple[object, ...]:
     return ledger.rounds, ledger.seeded, notes, ledger.shareable(), any(entry.operator for entry in ledger.entries)
 
 
-def _age(run: CountedRun) -> tuple[str, str]:
-    return next((entry.date or "" for entry in run.ledger.entries), ""), run.ledger.ledger_id
+def _place(run: CountedRun) -> tuple[str, str, str]:
+    first = next(iter(run.ledger.entries), None)
+    day, name = (first.date, first.facts and first.facts.name) if first else (None, None)
+    return day or "", name or "", run.ledger.ledger_id
 
 
 def _agree(one: Entry, other: Entry) -> bool:

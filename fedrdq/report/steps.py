@@ -27,18 +27,18 @@ def from_ideal_to_certified(summary: Summary) -> list[Step]:
     """The rows of the table. Without a guarantee, or where runs' ε were summed, only its ends and the KL slack."""
     accounting = summary["accounting"]
     parts, certified = accounting["epsilon_parts"], accounting["epsilon"]
-    ideal = rounded_up(accounting["epsilon_gaussian"])
+    ideal = _level(accounting["epsilon_gaussian"])
     rows = [Step("Ideal Gaussian ε", "Exactly Gaussian noise and no colluders. A yardstick only.", epsilon=ideal)]
     reached = parts.get("gaussian", 0.0)
     for name, (label, meaning) in (_COSTS | {"kl": _slack(summary)}).items():
         if parts and (parts[name] > 0 or name != "overflow"):
             reached = min(reached + parts[name], certified)
-            rows.append(Step(label, meaning, _added(parts[name]), rounded_up(reached)))
+            rows.append(Step(label, meaning, _added(parts[name]), _level(reached)))
         elif name == "kl":
             rows.append(Step(label, meaning))
     label = "ε without the seed" if summary["ledger"]["seeded"] else "Certified ε"
     meaning = "The sum of the runs' own ε." if summary["method"] == "summed" else "For the quantizer's real noise."
-    return [*rows, Step(label, meaning, epsilon="none" if certified is None else rounded_up(certified))]
+    return [*rows, Step(label, meaning, epsilon="none" if certified is None else _level(certified))]
 
 
 def _slack(summary: Summary) -> tuple[str, str]:
@@ -52,6 +52,11 @@ def _slack(summary: Summary) -> tuple[str, str]:
         if rests_on_it
         else f"{meaning} The proof is of the real noise, so the certified ε does not rest on it.",
     )
+
+
+def _level(epsilon: float) -> str:
+    """With its trailing zeros, so that the column lines up."""
+    return f"{round_up(epsilon):#.4g}" if 0.001 <= epsilon < 999 else rounded_up(epsilon)
 
 
 def _added(amount: float) -> str:

@@ -88,10 +88,7 @@ def on_adding_up(runs: RunSet, total: Total) -> Iterator[str]:
         return
     deltas = {run.ledger.delta for run in runs.runs if run.ledger.rounds}
     if total.method == "summed":
-        yield (
-            "The runs' ε are added, and so are their δ. Composing their rounds proves no less, because each run's "
-            "noise slots suit only its own ε and δ."
-        )
+        yield "The runs' ε are added, and so are their δ. Composing their rounds gives no smaller ε."
     else:
         yield "The accountant composes the rounds of all the runs, which is tighter than adding their ε."
         if len(deltas | {total.guarantee.delta}) > 1:

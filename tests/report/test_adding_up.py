@@ -1,5 +1,6 @@
 """Several runs on the same data: every round counts, and none counts twice."""
 
+import dataclasses
 import shutil
 
 import numpy as np
@@ -60,6 +61,7 @@ def test_copies_that_were_both_resumed_share_only_their_beginning(run, total, tm
     assert report.data["epsilon"] == account([(QUIET, 8)], 1e-5).epsilon
     assert "They share 2 rounds, counted once" in report.text
     assert len(read_runs((tmp_path / "total").glob("ledger-*")).entries) == 8
+    assert [total(run(name, [QUIET] * 2), tmp_path / other).data["rounds"] for name, other in ("ab", "ba")] == [10, 12]
 
 
 def test_branches_with_no_model_to_prove_a_shared_round_count_in_full(tmp_path):
@@ -82,6 +84,17 @@ def test_runs_whose_slots_suit_only_their_own_delta_still_add_up(run, total):
     report = total(run("a", [tight], delta=1e-3), run("b", delta=1e-9))
     assert (report.data["status"], report.data["delta"]) == ("private", 0.001000001)
     assert report.data["epsilon"] <= sum(each["epsilon"] for each in report.data["runs"]) * (1 + 1e-12)
+
+
+def test_where_composing_proves_nothing_the_runs_own_guarantees_are_summed(run, total, monkeypatch):
+    def fruitless(history, delta):
+        return dataclasses.replace(account(history, delta), epsilon=None, reason="none")
+
+    monkeypatch.setattr("fedrdq.report.total.account", fruitless)
+    report = total(run("a"), run("b"), run("c"))
+    assert (report.data["method"], report.data["delta"], report.data["warnings"]) == ("summed", 3e-5, [])
+    assert report.data["epsilon"] == pytest.approx(3 * account([(QUIET, 1)], 1e-5).epsilon, rel=1e-12)
+    assert "The sum of the runs' own ε." in report.text
 
 
 def test_one_seeded_run_voids_the_total_and_so_does_a_seeded_copy(run, total, tmp_path):

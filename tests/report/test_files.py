@@ -78,6 +78,14 @@ def test_a_ledger_rolled_back_behind_its_shareable_copy_is_refused(run, tmp_path
             write_report(run, **options)
 
 
+def test_a_ledger_that_was_rolled_back_and_trained_again_is_refused(run):
+    backup = (run / LEDGER_NAME).read_bytes()
+    write_report(ledgers.write_run(run))
+    (run / LEDGER_NAME).write_bytes(backup)
+    with pytest.raises(LedgerError, match="does not continue its earlier copy"):
+        write_report(ledgers.write_run(run))
+
+
 def test_a_file_is_no_place_for_a_report(run):
     with pytest.raises(InputError, match="needs a folder"):
         write_report(run, run / LEDGER_NAME)

@@ -38,11 +38,11 @@ def test_it_names_the_run_its_day_and_its_model(tmp_path):
 
 def test_the_operators_words_stay_text(tmp_path):
     markup = '</div></title><script>alert(1)</script>{{ 7 * 7 }}"'
-    words = facts(name=markup, purpose=f"{markup}\x1b\u202e\ud800", data=markup + "\n" * 900, disclosures=[markup])
+    words = facts(name=markup, purpose=f"{markup}\x1b\u202e\ud800", data=markup + "\nx" * 400, disclosures=[markup])
     report = report_on(tmp_path, facts=words)
     assert report.text.count(markup) == 4
     assert "script" not in {tag for tag, _ in report.tags}
-    assert not re.search("[\x1b\u202e]|\n{9}", report.html)
+    assert not re.search("[\x1b\u202e]|(\nx){12}", report.html)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_the_table_leads_from_the_ideal_epsilon_to_the_certified_one(tmp_path):
     column = [float(row.epsilon) for row in rows]
     assert column == sorted(column)
     assert column[0] + sum(float(row.adds) for row in rows[1:-1]) == pytest.approx(report.data["epsilon"], rel=0.005)
-    assert rows[-1].epsilon == rounded_up(report.data["epsilon"])
+    assert column[-1] == float(rounded_up(report.data["epsilon"]))
     assert accounting["epsilon_sampling_seen"] > 2 * report.data["epsilon"]
     assert f"ε = {rounded_up(accounting['epsilon_sampling_seen'])} at the same δ" in report.text
     assert not re.search("says nothing|KL route|no guarantee", report.text)
