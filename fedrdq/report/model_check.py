@@ -81,9 +81,6 @@ def _compare(ledger: Snapshot, file: ModelFile, path: str, several: bool) -> Mod
     for names in filter(None, itertools.chain([list(arrays)] if saved and named else [], guesses)):
         sha256 = sha256_of(arrays[name] for name in names)
         first = first or sha256
-        if sha256 in saved:
-            message = f"{path} matches the model that the operator saved after round {saved[sha256]:,}{whose}."
-            return _match(file, names, sha256, saved[sha256], message)
         if sha256 in released and (not named or names in named):
             number, last = released[sha256], max(released.values())
             message = f"{path} matches the model released in round {number:,}{whose}"
@@ -91,6 +88,9 @@ def _compare(ledger: Snapshot, file: ModelFile, path: str, several: bool) -> Mod
             if not (named or file.ordered):
                 message += " The run saw other names and this file keeps no order, so only its arrays were checked."
             return _match(file, names, sha256, number, message)
+        if sha256 in saved:
+            message = f"{path} matches the model that the operator saved after round {saved[sha256]:,}{whose}."
+            return _match(file, names, sha256, saved[sha256], message)
     sha256 = first or sha256_of(arrays.values())
     message = f"{path} does not match any model that {'these runs' if several else 'this run'} recorded."
     hints = () if several else _hints(ledger, arrays, unordered=not (named or file.ordered))

@@ -110,7 +110,8 @@ def _traffic(figures: Summary) -> Summary:
 
 def _curves(history: History, delta: float) -> Summary:
     deltas = sorted({delta, *(10.0 ** (-half / 2) for half in range(4, 21))})
-    by_round = epsilon_by_round(history, delta) if history else []
+    points = max(5, min(40, 80 // max(len(history), 1)))  # Each point composes every plan before it.
+    by_round = epsilon_by_round(history, delta, points) if history else []
     by_delta = epsilon_delta_curve(history, deltas) if history else []
     return {
         f"epsilon_by_{key}": [dict(zip((key, "epsilon", "epsilon_gaussian"), row, strict=True)) for row in rows]

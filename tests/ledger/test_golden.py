@@ -30,7 +30,7 @@ def test_it_gives_the_expected_epsilon():
     ledger = read_ledger(GOLDEN)
     guarantee = account(ledger.history(), ledger.delta)
     assert guarantee.epsilon_gaussian == pytest.approx(6.573, abs=0.002)  # closed form: one Gaussian of σ = 5/√50
-    assert guarantee.epsilon == pytest.approx(6.76, rel=0.01)
+    assert guarantee.epsilon_gaussian < guarantee.epsilon == pytest.approx(6.58, rel=0.002)  # 0.1.0 certified 6.76
 
 
 def test_a_run_continues_it_without_touching_its_spending(tmp_path):

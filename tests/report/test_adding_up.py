@@ -36,7 +36,7 @@ def files(folder):
 def test_the_rounds_are_composed_and_a_reviewer_gets_the_same_files(run, total, tmp_path):
     report = total(run("a", [QUIET] * 2, facts=ledgers.facts(name="lr 0.1")), run("b", [LOUD]))
     own = sorted(each["epsilon"] for each in report.data["runs"])
-    assert report.data["epsilon"] == account([(QUIET, 2), (LOUD, 1)], 1e-5).epsilon
+    assert report.data["epsilon"] == pytest.approx(account([(QUIET, 2), (LOUD, 1)], 1e-5).epsilon, rel=1e-9)
     assert own == [account([(LOUD, 1)], 1e-5).epsilon, account([(QUIET, 2)], 1e-5).epsilon]
     assert own[1] < report.data["epsilon"] < sum(own)
     assert (report.data["warnings"], report.data["budget"]) == ([], None)

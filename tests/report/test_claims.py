@@ -7,6 +7,7 @@ from support.ledgers import PLAN, plan
 from support.reports import report_of
 
 from fedrdq.accounting import account
+from fedrdq.report import steps
 from fedrdq.report.numbers import rounded_up
 
 
@@ -41,24 +42,23 @@ def test_a_seeded_run_is_not_private(tmp_path):
     assert report.text.count("Certified") == 1
 
 
-def test_weibull_has_no_guarantee_and_points_to_chi(tmp_path):
-    report = report_of(tmp_path, [PLAN, plan(shaping="weibull", weibull_k=1.0)], epsilon=None)
+def test_weibull_with_few_slots_has_no_guarantee_and_points_to_chi(tmp_path):
+    report = report_of(tmp_path, [PLAN, plan(shaping="weibull", weibull_k=1.0, lattice="Z")], epsilon=None)
     assert (report.data["status"], report.data["epsilon"], report.data["over_budget"]) == ("no-guarantee", None, False)
     assert "no guarantee" in report.data["statement"]
     assert re.search("Why there is no guarantee: weibull .* chi", report.text)
-    assert "KL slack in nats (estimate)" in report.text
+    assert (report.data["attack"], "Certified εnone" in report.text) == ([], True)
+    assert ("KL slack in nats (estimate)" in report.text) != report.data["accounting"]["kl_is_bound"]
 
 
-def test_weibull_with_a_proved_divergence_names_the_delta_at_which_it_holds(tmp_path):
-    weibull = plan(shaping="weibull", weibull_k=1.0, lattice="Z", block=1000)
-    strict = report_of(tmp_path / "strict", [weibull], epsilon=None)
-    needed = strict.data["accounting"]["delta_kl_route"]
-    assert strict.data["status"] == "no-guarantee"
-    assert f"δ = {rounded_up(needed)}" in strict.data["warnings"][0]
-    loose = report_of(tmp_path / "loose", [weibull], epsilon=None, delta=1.01 * needed)
-    assert loose.data["status"] == "private"
-    assert loose.data["accounting"]["delta_parts"]["kl"] > 0
-    assert "does not rest on it" not in loose.text
+def test_weibull_with_many_slots_pays_for_its_kl_slack_in_the_table(tmp_path):
+    weibull = plan(shaping="weibull", weibull_k=1.0, lattice="Z", population=200, slots=200)
+    report = report_of(tmp_path, [weibull])
+    *_, slack, certified = steps.from_ideal_to_certified(report.data)
+    assert (report.data["status"], slack.epsilon) == ("private", certified.epsilon)
+    assert float(slack.adds) >= report.data["accounting"]["epsilon_parts"]["kl"] > 0
+    assert f"(upper bound): {rounded_up(report.data['accounting']['kl_nats'])}" in report.text
+    assert "does not rest on it" not in report.text
 
 
 def test_spending_beyond_the_budget_is_a_warning(tmp_path):
