@@ -10,11 +10,14 @@ from scipy import stats
 
 from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.harness import Release, direction, play
+from fedrdq.strategies.server import adaptive
 
 _ROUNDS_A_RUN = 10
 _LEAST_RUNS = 4
 _TRIALS_A_RUN = 25
-_STATISTICAL_CHECKS = 5
+_STATISTICAL_CHECKS = 5  # Adaptive clipping brings one more.
+_CLIPPED = 1 - 1e-6
+_COUNT_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,21 @@ class _Observations:
     """What the checks need of each round."""
 
     def __init__(self, settings: AuditSettings, rng: np.random.Generator) -> None:
-        self._scale, self._rng = settings.noise_multiplier * settings.clipping_norm, rng
+        self._settings, self._rng = settings, rng
         self._last_noise = np.zeros(0)
         self.keys: list[bytes] = []
         self.variances: list[float] = []
         self.cohorts: list[int] = []
         self.client_overlaps: list[float] = []
         self.round_overlaps: list[float] = []
+        self.close_counts: list[bool] = []
+        self.chance_of_close = 0.0
         self.asked = self.miscounted = 0
 
     def add(self, release: Release) -> None:
         uploads = [upload for upload in release.uploads if upload.payload]
-        noise = (release.total - sum(upload.update for upload in uploads)) / self._scale
+        scale = self._settings.noise_multiplier * release.plan.clipping_norm
+        noise = (release.total - sum(upload.update for upload in uploads)) / scale
         self.keys += [upload.key for upload in uploads]
         self.variances.append(float(np.mean(noise**2)))
         self.cohorts.append(len(uploads))
@@ -53,6 +59,23 @@ class _Observations:
         self._last_noise = noise
         self.asked += release.asked
         self.miscounted += release.counted != len(release.uploads)
+        self._add_votes(release)
+
+    def _add_votes(self, release: Release) -> None:
+        """Note whether the noisy count that moved the bound lay close to the true one.
+
+        A step of the bound is limited, so the count is only known if that limit is not close too.
+        """
+        cohort, quantile, plan = self._settings.cohort, self._settings.clipping_quantile, release.plan
+        if quantile is None or plan.count_noise is None:
+            return
+        lengths = np.array([np.linalg.norm(upload.update) for upload in release.uploads]) / plan.clipping_norm
+        votes = np.where(lengths < _CLIPPED, 0.5, -0.5).sum()
+        middle, close = cohort * (quantile - 0.5), min(plan.count_noise, cohort / 2)
+        if abs(votes - middle) + close < 0.999 * cohort:
+            count = middle - cohort * math.log(release.next_bound / plan.clipping_norm) / adaptive.STEP
+            self.close_counts.append(abs(count - votes) < close - _COUNT_ROUNDING)
+            self.chance_of_close = 2 * stats.norm.cdf(close / plan.count_noise) - 1
 
 
 def check_assumptions(settings: AuditSettings, risk: float, rng: np.random.Generator) -> list[Check]:
@@ -63,14 +86,16 @@ def check_assumptions(settings: AuditSettings, risk: float, rng: np.random.Gener
     seen = _Observations(settings, rng)
     for _ in range(runs):
         play(settings, lambda client, _: np.roll(update, client), seen.add, rng, lossy=True)
-    level = risk / _STATISTICAL_CHECKS
+    level = risk / (_STATISTICAL_CHECKS + (settings.clipping_quantile is not None))
     tests = {
         "noise level": _noise_level(seen.variances),
         "filled slots": _filled_slots(seen, level, rng),
         "independent clients": _independence(seen.client_overlaps),
         "independent rounds": _independence(seen.round_overlaps),
-        "sampling": _sampling(seen.asked, len(seen.cohorts) * settings.population, settings.sample_rate),
+        "sampling": _sampling(seen.asked, len(seen.cohorts) * settings.population, settings),
     }
+    if settings.clipping_quantile is not None:
+        tests["vote noise"] = _vote_noise(seen)
     return [
         _clipping(settings, rng),
         _fresh_keys(seen.keys),
@@ -87,7 +112,7 @@ def _clipping(settings: AuditSettings, rng: np.random.Generator) -> Check:
     lengths: list[float] = []
 
     def watch(release: Release) -> None:
-        lengths.extend(math.hypot(*upload.update) / settings.clipping_norm for upload in release.uploads)
+        lengths.extend(math.hypot(*upload.update) / release.plan.clipping_norm for upload in release.uploads)
 
     for _ in range(_LEAST_RUNS):
         play(settings, lambda *_: next(updates), watch, rng)
@@ -130,5 +155,15 @@ def _independence(overlaps: list[float]) -> tuple[str, float]:
     return f"{aligned:,} of {pairs:,} pairs of noise vectors point the same way", float(p_value)
 
 
-def _sampling(asked: int, chances: int, rate: float) -> tuple[str, float]:
-    return f"clients were asked at a rate of {asked / chances:.3g}", float(stats.binom.sf(asked - 1, chances, rate))
+def _sampling(asked: int, chances: int, settings: AuditSettings) -> tuple[str, float]:
+    event = "clients were asked" if settings.unit == "client" else "records were drawn"
+    p_value = stats.binom.sf(asked - 1, chances, settings.sample_rate)
+    return f"{event} at a rate of {asked / chances:.3g}", float(p_value)
+
+
+def _vote_noise(seen: _Observations) -> tuple[str, float]:
+    close, known = sum(seen.close_counts), len(seen.close_counts)
+    finding = (
+        f"{close:,} of {known:,} counts of votes were near the true one; {known * seen.chance_of_close:.0f} are due"
+    )
+    return finding, float(stats.binom.sf(close - 1, known, seen.chance_of_close))

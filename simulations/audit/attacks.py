@@ -1,15 +1,19 @@
-"""Three adversaries, each of whom guesses from a run's models what one client, the target, did.
+"""Adversaries, each of whom guesses from a run's models what one client, the target, did.
 
 The target sends a canary, sends zero, or is absent. All other clients send zero, which the adversaries know.
+With records, the target is a silo, and the canary is a record of it.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from flwr.app import Message
 
 from fedrdq.simulations.audit.audit_settings import AuditSettings
-from fedrdq.simulations.audit.harness import Release, direction, play
+from fedrdq.simulations.audit.harness import Answer, Release, direction, play, play_app
 
 _TARGET = 0
 # In clipping norms: long enough to expose a lack of clipping, and too short for the server to refuse as impossible.
@@ -34,10 +38,41 @@ class Game:
     def scores(self) -> dict[str, Scores]:
         """Each attack's scores. With no colluders, the guarantee makes no claim about an insider."""
         canary_attacks = {"outsider": self._outsider} | ({"insider": self._insider} if self._insiders else {})
+        if self._settings.clipping_quantile is not None:
+            canary_attacks["next bound"] = _growth_of_bound
         canary = self._trials(canary_attacks, length=_CANARY_LENGTH)
         zero = self._trials(canary_attacks | {"cohort size": _noise_energy})
         absent = self._trials({"cohort size": _noise_energy}, offline=(_TARGET,))
-        return {name: Scores((canary | absent)[name], zero[name]) for name in zero}
+        scores = {name: Scores((canary | absent)[name], zero[name]) for name in zero}
+        return scores | ({"bystanders": self._bystanders()} if self._settings.unit == "record" else {})
+
+    def _bystanders(self) -> Scores:
+        """The canary joins records that the adversary knows, and tries to change their gradients too.
+
+        The adversary runs the silo's code with and without it, and looks along the difference.
+        """
+        from fedrdq.simulations.audit import canary_records  # Only records need torch.
+
+        settings = self._settings
+        canary, *others = canary_records.crowd(self._axis * settings.clipping_norm, self._rng)
+
+        def silo(rows: list[canary_records.Gradient]) -> Answer:
+            def answer(message: Message, client: int, index: int) -> Message:
+                return canary_records.answer(message, rows if client == _TARGET else [])
+
+            return answer
+
+        def releases(answer: Answer, run: AuditSettings) -> list[Release]:
+            seen: list[Release] = []
+            play_app(run, answer, seen.append, self._rng)
+            return seen
+
+        def scores(answer: Answer) -> np.ndarray:
+            return np.array([sum(r.total @ axis for r in releases(answer, settings)) for _ in range(settings.trials)])
+
+        inputs, trial = (silo([canary, *others]), silo(others)), dataclasses.replace(settings, sample_rate=1, rounds=1)
+        axis = np.subtract(*(sum(u.update for u in releases(answer, trial)[0].uploads) for answer in inputs))
+        return Scores(*map(scores, inputs))
 
     def _trials(
         self, attacks: Mapping[str, Callable[[Release], float]], length: float = 0.0, offline: tuple[int, ...] = ()
@@ -76,4 +111,9 @@ class Game:
 
 
 def _noise_energy(release: Release) -> float:
-    return float(release.total @ release.total)
+    return float(release.total @ release.total) / release.plan.clipping_norm**2
+
+
+def _growth_of_bound(release: Release) -> float:
+    """The canary is beyond the bound, so it votes for a larger one. A zero update abstains."""
+    return math.log(release.next_bound / release.plan.clipping_norm)

@@ -6,7 +6,9 @@ from typing import Any
 
 from fedrdq import checks
 from fedrdq.accounting import RoundPlan, plan_run
+from fedrdq.accounting.plan import UNITS
 from fedrdq.errors import SettingsError
+from fedrdq.strategies.server import adaptive
 
 _WHOLE_RANGES = {"population": (2, 10**4), "rounds": (1, 1000), "parameters": (64, 2**20), "trials": (20, 10**6)}
 _MOST_VALUES_A_ROUND = 2**26  # The audit keeps each client's update until the round ends.
@@ -18,7 +20,7 @@ class AuditSettings:
 
     Attributes:
         channel: The keywords lattice, shaping, block, weibull_k and colluders.
-        trials: Number of runs on each of the three neighbouring inputs.
+        trials: Number of runs on each of the neighbouring inputs.
         confidence: Least chance that every bound is true and that a sound mechanism passes.
         seed: Makes the audit repeatable. Without it the keys come from the operating system, as in real training.
     """
@@ -30,6 +32,8 @@ class AuditSettings:
     delta: float = 1e-5
     parameters: int = 2048
     clipping_norm: float = 1.0
+    unit: str = "client"
+    clipping_quantile: float | None = None
     channel: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     trials: int = 500
     confidence: float = 0.99
@@ -41,10 +45,16 @@ class AuditSettings:
         checks.real("confidence", self.confidence, at_least=0.5, at_most=0.9999)
         if self.seed is not None:
             checks.whole("seed", self.seed)
+        object.__setattr__(self, "unit", checks.choice("unit", self.unit, UNITS))
+        if self.clipping_quantile is not None:
+            checks.real("clipping_quantile", self.clipping_quantile, above=0, below=1)
+            if self.unit == "record":
+                raise SettingsError("clipping_quantile only applies with unit 'client'")
         cohort = self.population * checks.real("sample_rate", self.sample_rate, above=0, at_most=1)
         if cohort < 1:
             raise SettingsError(
-                f"sample_rate × population is {cohort:g}, but the audit needs at least one client in an average round"
+                f"sample_rate × population is {cohort:g}, but the audit needs at least one "
+                f"{self.unit} in an average round"
             )
         if cohort * self.parameters > _MOST_VALUES_A_ROUND:
             raise SettingsError(
@@ -55,9 +65,20 @@ class AuditSettings:
     @property
     def mechanism(self) -> dict[str, Any]:
         """The keywords that `RDQStrategy` and `plan_run` have in common."""
-        names = ("noise_multiplier", "sample_rate", "population", "delta", "clipping_norm")
+        names = ("noise_multiplier", "sample_rate", "population", "delta", "clipping_norm", "unit")
         return {name: getattr(self, name) for name in names} | dict(self.channel)
 
-    def plan(self) -> RoundPlan:
-        """The plan that the strategy makes of these settings."""
-        return plan_run(rounds=self.rounds, parameters=self.parameters, **self.mechanism)
+    @property
+    def cohort(self) -> float:
+        """The expected number of clients in a round; or of records, since each silo has one."""
+        return self.sample_rate * self.population
+
+    def plan(self, epsilon: float | None = None) -> RoundPlan:
+        """The plan that the strategy makes of these settings, or with a budget in place of their noise."""
+        keywords = self.mechanism | {"rounds": self.rounds, "parameters": self.parameters}
+        if epsilon is not None:
+            keywords |= {"noise_multiplier": None, "epsilon": epsilon}
+        plan = plan_run(**keywords)
+        if self.clipping_quantile is None:
+            return plan
+        return plan_run(**keywords, count_noise=adaptive.count_noise(self.cohort, plan.noise_multiplier))

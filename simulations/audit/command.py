@@ -10,24 +10,24 @@ import textwrap
 from typing import Any
 
 from fedrdq import checks
-from fedrdq.accounting import plan_run
 from fedrdq.accounting.digits import round_up
 from fedrdq.cli.flag_types import count, number
 from fedrdq.cli.plan_flags import add_channel_arguments, channel_options
+from fedrdq.errors import SettingsError
 from fedrdq.simulations.audit.audit_settings import AuditSettings
-from fedrdq.simulations.audit.faults import FAULTS
+from fedrdq.simulations.audit.faults import FAULTS, RECORD_FAULTS, VOTE_FAULTS
 from fedrdq.simulations.audit.verdict import Verdict, audit
 
 _FORMAT_VERSION = 1
 _FLAGS = {
     "noise_multiplier": ("Z", number, "the sum's noise over the clipping norm"),
     "sample_rate": ("Q", number, "Poisson sampling rate; 1 for everyone"),
-    "population": ("N", count, "number of clients"),
+    "population": ("N", count, "number of clients, or of silos"),
     "rounds": ("T", count, "rounds in one run"),
     "delta": ("D", number, "the guarantee's delta"),
     "parameters": ("P", count, "number of parameters in the model"),
     "clipping_norm": ("C", number, "largest norm of an update"),
-    "trials": ("K", count, "runs on each of three neighbouring inputs"),
+    "trials": ("K", count, "runs on each of the neighbouring inputs"),
     "confidence": ("LEVEL", number, "least chance that all bounds are true and a sound mechanism passes"),
 }
 
@@ -44,6 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             default=default,
             help=f"{text} (default: {default})",
         )
+    parser.add_argument("--unit", metavar="U", help="what is protected: client, or record with torch (default: client)")
+    parser.add_argument(
+        "--clipping-quantile", metavar="G", type=number, help="audit adaptive clipping at this quantile"
+    )
     parser.add_argument("--seed", metavar="S", type=count, help="make it repeatable (default: real random keys)")
     parser.add_argument("--fault", metavar="F", help=f"audit a mechanism broken on purpose: {', '.join(FAULTS)}")
     parser.add_argument("--json", action="store_true", help="print JSON")
@@ -52,9 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     fault = None if args.fault is None else checks.choice("fault", args.fault, FAULTS)
-    settings = _settings(args)
+    settings = _settings(args, fault)
     if sys.stderr.isatty():
-        print(f"Training {3 * settings.trials:,} times…", file=sys.stderr)
+        print(f"Training {(3 if settings.unit == 'client' else 5) * settings.trials:,} times…", file=sys.stderr)
     with FAULTS[fault]() if fault else contextlib.nullcontext():
         verdict = audit(settings)
     if args.json:
@@ -67,15 +71,20 @@ def run(args: argparse.Namespace) -> int:
     return 1 if verdict.failures else 0
 
 
-def _settings(args: argparse.Namespace) -> AuditSettings:
+def _settings(args: argparse.Namespace, fault: str | None) -> AuditSettings:
+    """A fault in the records' step, or in the votes, switches on what it breaks."""
     settings = AuditSettings(
-        channel=channel_options(args), seed=args.seed, **{name: getattr(args, name) for name in _FLAGS}
+        unit=args.unit or ("record" if fault in RECORD_FAULTS else "client"),
+        clipping_quantile=0.5 if args.clipping_quantile is None and fault in VOTE_FAULTS else args.clipping_quantile,
+        channel=channel_options(args),
+        seed=args.seed,
+        **{name: getattr(args, name) for name in _FLAGS},
     )
+    if fault in (RECORD_FAULTS if settings.unit == "client" else ["no-clipping"]):
+        raise SettingsError(f"the fault {fault} breaks nothing that runs with --unit {settings.unit}")
     if args.epsilon is None:
         return settings
-    budget: dict[str, Any] = settings.mechanism | {"noise_multiplier": None, "epsilon": args.epsilon}
-    plan = plan_run(rounds=settings.rounds, parameters=settings.parameters, **budget)
-    return dataclasses.replace(settings, noise_multiplier=plan.noise_multiplier)
+    return dataclasses.replace(settings, noise_multiplier=settings.plan(args.epsilon).noise_multiplier)
 
 
 def _to_dict(settings: AuditSettings, verdict: Verdict, fault: str | None) -> dict[str, Any]:
@@ -85,6 +94,7 @@ def _to_dict(settings: AuditSettings, verdict: Verdict, fault: str | None) -> di
         "fault": fault,
         "epsilon_lower_bound": max(attack.epsilon_lower_bound for attack in verdict.attacks),
         **{name: getattr(settings, name) for name in ("delta", "rounds", "trials", "confidence", "seed")},
+        "clipping_quantile": settings.clipping_quantile,
         **dataclasses.asdict(verdict),
         "ceiling": verdict.ceiling._asdict(),
     }
@@ -92,9 +102,11 @@ def _to_dict(settings: AuditSettings, verdict: Verdict, fault: str | None) -> di
 
 def _opening(settings: AuditSettings, verdict: Verdict, fault: str | None) -> str:
     plan = verdict.plan
+    parties = "clients" if plan.unit == "client" else "silos that draw records"
     return (
         (f"Broken on purpose: {fault}. " if fault else "")
-        + f"{settings.trials:,} runs on each input, of {settings.rounds:,} round(s) with {plan.population:,} clients "
+        + (f"The clipping norm tracks the {settings.clipping_quantile:g} quantile. " if plan.count_noise else "")
+        + f"{settings.trials:,} runs on each input, of {settings.rounds:,} round(s) with {plan.population:,} {parties} "
         f"at rate {plan.sample_rate:g}, {plan.colluders:,} colluding. Noise multiplier {plan.noise_multiplier:g}, "
         f"{plan.parameters:,} parameters, {plan.shaping}, {plan.lattice}, block {plan.block}. The lower bounds hold "
         f"together with {100 * settings.confidence:g}% confidence, those on ε at δ = {settings.delta:g}."

@@ -5,6 +5,7 @@ have no switch for any of them.
 """
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from unittest import mock
@@ -13,6 +14,7 @@ from fedrdq.channel import Channel, NoisySum
 from fedrdq.strategies.client import clipping
 from fedrdq.strategies.protocol.keys import KeyPair, Keys
 from fedrdq.strategies.protocol.request import Request
+from fedrdq.strategies.server import adaptive
 
 Fault = contextlib.AbstractContextManager[object]
 
@@ -54,10 +56,20 @@ def _one_key_for_rounds() -> Iterator[None]:
         yield
 
 
+def _in_records(name: str) -> Fault:
+    from fedrdq.simulations.audit import record_faults  # Only records need torch.
+
+    return getattr(record_faults, name.replace("-", "_"))()
+
+
+RECORD_FAULTS = ("batch-hooks", "kept-writes", "app-seeds")
+VOTE_FAULTS = ("noiseless-votes",)
 FAULTS: dict[str, Callable[[], Fault]] = {
     "halved-noise": _halved_noise,
     "one-key-for-clients": _one_key_for_clients,
     "one-key-for-rounds": _one_key_for_rounds,
     "no-clipping": lambda: mock.patch.object(clipping, "clip", lambda vector, _: clipping.norm(vector)),
     "unfilled-slots": lambda: mock.patch.object(NoisySum, "fill", lambda total, slots: None),
+    "noiseless-votes": lambda: mock.patch.object(adaptive, "noisy_count", lambda votes, *_: votes),
+    **{name: functools.partial(_in_records, name) for name in RECORD_FAULTS},
 }

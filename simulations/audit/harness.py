@@ -11,6 +11,7 @@ from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
+from fedrdq.accounting import RoundPlan
 from fedrdq.channel import Channel
 from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.strategies import RDQStrategy, rdq_mod
@@ -19,6 +20,8 @@ from fedrdq.strategies.server.strategy import RoundSummary
 
 Updates = Callable[[int, int], np.ndarray | float]
 """Gives what a client adds to the model, from the client's number and the round's index, both from 0."""
+Answer = Callable[[Message, int, int], Message]
+"""A ClientApp's train function, of the message, the client's number and the round's index."""
 
 
 @dataclass
@@ -44,8 +47,10 @@ class Release:
         index: Its place in the run, from 0.
         total: The noisy sum, as anyone can work it out from two consecutive models.
         uploads: Those of the clients whose replies were passed on to the server.
-        asked: Number of clients that were sent a message.
+        asked: Number of clients that were sent a message; or of silos that drew a record.
         counted: Number of replies that the server says it used.
+        plan: The round's plan.
+        next_bound: The clipping norm of the next round, which its clients are told.
     """
 
     index: int
@@ -53,27 +58,28 @@ class Release:
     uploads: list[Upload]
     asked: int
     counted: int
+    plan: RoundPlan
+    next_bound: float
 
 
 class _Grid(LocalGrid):
-    """Clients that send the given updates. Some may be offline, and `losses` loses a random number of replies."""
+    """Clients that give `answer`. Some may be offline, and `losses` loses a random number of replies."""
 
     def __init__(
-        self, population: int, updates: Updates, offline: Collection[int], losses: np.random.Generator | None
+        self, settings: AuditSettings, answer: Answer, offline: Collection[int], losses: np.random.Generator | None
     ) -> None:
         app = ClientApp(mods=[rdq_mod])
         app.train()(self._train)
-        super().__init__(app, population)
+        super().__init__(app, settings.population)
         self._clients = {node: client for client, node in enumerate(self.node_ids)}
         self.node_ids = [node for node, client in self._clients.items() if client not in offline]
-        self._updates, self._losses, self._speaker = updates, losses, 0
+        self._answer, self._unit, self._losses, self._speaker = answer, settings.unit, losses, 0
         self.index, self.asked = 0, 0
         self.uploads: list[Upload] = []
 
     def _train(self, message: Message, context: Context) -> Message:
         self._speaker = self._clients[context.node_id]
-        trained = _weights(message.content.array_records["arrays"]) + self._updates(self._speaker, self.index)
-        return Message(RecordDict({"arrays": _model(trained)}), reply_to=message)
+        return self._answer(message, self._speaker, self.index)
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterable[Message]:
         encode = Channel.encode
@@ -86,7 +92,7 @@ class _Grid(LocalGrid):
 
         with mock.patch.object(Channel, "encode", overheard):
             replies = list(super().send_and_receive(messages, timeout=timeout))
-        self.asked = len(replies)
+        self.asked = len(replies) if self._unit == "client" else sum(bool(u.update.any()) for u in self.uploads)
         if self._losses is not None:
             kept = self._losses.permutation(len(replies))[: self._losses.integers(len(replies) + 1)]
             replies = [replies[place] for place in kept]
@@ -104,27 +110,55 @@ def play(
     offline: Collection[int] = (),
     lossy: bool = False,
 ) -> RDQStrategy:
+    """Train once on the given updates. A silo holds one record whose gradient is minus its update, or none."""
+
+    def answer(message: Message, client: int, index: int) -> Message:
+        update = updates(client, index)
+        if settings.unit == "record":
+            from fedrdq.simulations.audit import canary_records  # Only records need torch.
+
+            return canary_records.answer(message, [{"plain": update}] if np.any(update) else [])
+        trained = _weights(message.content.array_records["arrays"]) + update
+        return Message(RecordDict({"arrays": _model(trained)}), reply_to=message)
+
+    return play_app(settings, answer, watch, rng, offline=offline, lossy=lossy)
+
+
+def play_app(
+    settings: AuditSettings,
+    answer: Answer,
+    watch: Callable[[Release], object],
+    rng: np.random.Generator,
+    *,
+    initial: ArrayRecord | None = None,
+    offline: Collection[int] = (),
+    lossy: bool = False,
+) -> RDQStrategy:
     """Train once with a new strategy, show each round to `watch`, and return the strategy.
 
     `Channel.encode` is wrapped while the clients run, to overhear its arguments, so nothing else in the process
     may train meanwhile.
     """
-    grid = _Grid(settings.population, updates, offline, rng if lossy else None)
+    grid = _Grid(settings, answer, offline, rng if lossy else None)
     models: list[np.ndarray] = []
 
     def keep(_: int, model: ArrayRecord) -> None:
         models[:] = [*models[-1:], _weights(model)]
 
     def show(summary: RoundSummary) -> None:
-        total = (models[1] - models[0]) * (settings.sample_rate * settings.population)
-        watch(Release(grid.index, total, grid.uploads, grid.asked, summary.replies))
+        total = (models[1] - models[0]) * settings.cohort
+        next_bound = strategy.plan.clipping_norm
+        watch(Release(grid.index, total, grid.uploads, grid.asked, summary.replies, summary.plan, next_bound))
         grid.index, grid.asked, grid.uploads = grid.index + 1, 0, []
 
     seed = None if settings.seed is None else int(rng.integers(2**63))
     wrapped = FedAvg(min_train_nodes=1, min_available_nodes=1)
-    strategy = RDQStrategy(wrapped, on_round=show, seed=seed, connect_timeout=0, **settings.mechanism)
+    keywords = settings.mechanism | {"clipping_quantile": settings.clipping_quantile}
+    if settings.unit == "record":
+        keywords["expected_batch"] = settings.cohort
+    strategy = RDQStrategy(wrapped, on_round=show, seed=seed, connect_timeout=0, **keywords)
     with _silence():
-        strategy.start(grid, _model(np.zeros(settings.parameters)), settings.rounds, evaluate_fn=keep)
+        strategy.start(grid, initial or _model(np.zeros(settings.parameters)), settings.rounds, evaluate_fn=keep)
     return strategy
 
 
@@ -139,7 +173,7 @@ def _model(weights: np.ndarray) -> ArrayRecord:
 
 
 def _weights(model: ArrayRecord) -> np.ndarray:
-    return model["weights"].numpy()
+    return np.concatenate([array.numpy().ravel() for array in model.values()])
 
 
 @contextlib.contextmanager

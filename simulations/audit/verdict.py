@@ -11,7 +11,7 @@ from fedrdq.simulations.audit.assumptions import Check, check_assumptions
 from fedrdq.simulations.audit.attacks import Game
 from fedrdq.simulations.audit.audit_settings import AuditSettings
 from fedrdq.simulations.audit.bounds import Bounds, ceiling, lower_bounds
-from fedrdq.simulations.audit.harness import play
+from fedrdq.simulations.audit.harness import Release, play
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,17 @@ def _within(shown: Bounds, epsilon: float | None, advantage: float) -> bool:
 def audit(settings: AuditSettings) -> Verdict:
     """Attack and check the mechanism. Half of the risk of error goes to the attacks, and half to the checks."""
     rng, risk = np.random.default_rng(settings.seed), (1 - settings.confidence) / 2
-    plan = play(settings, lambda *_: 0.0, lambda _: None, rng).plan
+    releases: list[Release] = []
+    play(settings, lambda *_: 0.0, releases.append, rng)
+    plan = releases[0].plan
     history = [(plan, settings.rounds)]
     guarantee = account(history, settings.delta)
     advantage = min(1.0, certified_profile(tally(history)).delta(0.0))
     checks = check_assumptions(settings, risk, rng)
+    if settings.unit == "record":
+        from fedrdq.simulations.audit.record_checks import check_records  # Only records need torch.
+
+        checks += check_records(settings.seed)
     scores, attacks = Game(settings, rng).scores(), []
     for name, (first, second) in scores.items():
         shown = lower_bounds(first, second, settings.delta, risk / len(scores))

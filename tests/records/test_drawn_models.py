@@ -48,7 +48,7 @@ BLOCKS = {
     "attention": lambda: nn.TransformerEncoderLayer(WIDTH, 2, 4, dropout=0, batch_first=True),
     "mixes a batch": lambda: net(lambda s, x: x + x.mean(0) * s.scale, scale=nn.Parameter(torch.ones(()))),
     "branches": lambda: net(lambda s, x: s.a(x) if x.sum() > 0 else x, a=linear()),
-    "remembers": lambda: net(remembering, mean=torch.zeros(()), calls=0),
+    "remembers": lambda: net(remembering, mean=torch.zeros((), dtype=torch.float64), calls=0),
 }
 TOKENS = st.lists(st.integers(0, 4), min_size=2, max_size=3)
 OUTLIERS = st.tuples(st.lists(st.integers(-1, 5), max_size=3), st.integers(-1, 3))

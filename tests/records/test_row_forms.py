@@ -47,6 +47,7 @@ FORMS = {
     "dict output": (lambda x, y: (x, y), lambda s, x: {"z": s.a(x)}, lambda out, y: cross_entropy(out["z"], y)),
     "object": (lambda x, y: (types.SimpleNamespace(x=x), y), lambda s, o: s.a(o.x[None]), cross_entropy),
     "columns": (lambda x, y: {"x": x, "label": y, "id": 7}, plain, cross_entropy),
+    "one feature": (lambda x, y: {"image": x, "label": y}, plain, cross_entropy),
     "row as target": (lambda x, y: {"x": x, "grade": y}, plain, lambda out, row: cross_entropy(out, row["grade"])),
     "own loss": (lambda x, y: {"x": x, "y": y}, lambda s, row: cross_entropy(s.a(row["x"]), row["y"]), None),
 }

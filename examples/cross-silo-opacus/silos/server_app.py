@@ -1,18 +1,16 @@
 """The server: the silos send gradients, so the wrapped strategy is the optimizer."""
 
-import logging
 from pathlib import Path
 
 import torch
 from flwr.app import ArrayRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvgM
+from torch.nn.functional import cross_entropy
 
 from fedrdq.report import write_report
 from fedrdq.strategies import RDQStrategy, records
 from silos import task
-
-logging.getLogger("flwr").propagate = False  # Opacus adds a root handler, which would print each line twice.
 
 app = ServerApp()
 
@@ -21,6 +19,7 @@ app = ServerApp()
 def main(grid: Grid, context: Context) -> None:
     config, model = context.run_config, task.make_model()
     inputs, targets = task.public_records().tensors
+    records.rehearse(model, (inputs[0], targets[0]), cross_entropy)  # A mistake stops the run here, with nothing spent.
 
     def score(server_round: int, arrays: ArrayRecord) -> MetricRecord:
         model.load_state_dict(arrays.to_torch_state_dict())
@@ -29,7 +28,7 @@ def main(grid: Grid, context: Context) -> None:
     optimizer = FedAvgM(
         server_learning_rate=float(config["server-learning-rate"]),
         server_momentum=float(config["server-momentum"]),
-        min_available_nodes=int(config["population"]),
+        min_available_nodes=int(config["min-nodes"]),
     )
     strategy = RDQStrategy.from_config(optimizer, config)
     steps = int(config["num-server-rounds"])

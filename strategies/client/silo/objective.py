@@ -53,8 +53,11 @@ class Objective:
         readings: list[tuple[Sequence[Any], dict[str, Any]]] = [([inputs], extra)]
         if isinstance(inputs, Mapping):
             named = {key: value for key, value in inputs.items() if key in self._names or self._takes_any_name}
+            features = [v for key, v in inputs.items() if key not in _LABELS and isinstance(v, torch.Tensor)]
             if named:
                 readings.insert(0 if len(self._names) > 1 else 1, ([], named | extra))
+            if len(features) == 1 and named.keys().isdisjoint(self._names):  # Such as {"image": …, "label": …}.
+                readings.append((features, extra))
         elif isinstance(inputs, tuple | list):
             readings.append((inputs, extra))
         if len(readings) > 1:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dis
 import functools
 import inspect
 import io
@@ -115,11 +116,11 @@ class Reach:
         yield from (self._variable(cell, "cell_contents") for cell in function.__closure__ or ())
         if _is_installed(function.__code__.co_filename):
             return
-        names = set(_names(function.__code__))
+        names, global_names = _names(function.__code__)
         self.names |= names
         spaces = [function.__globals__]
         for space in spaces:
-            for name in sorted(names & space.keys()):
+            for name in sorted(global_names if space is function.__globals__ else names & space.keys()):
                 value = self._variable(space, name)
                 if not isinstance(value, types.ModuleType):
                     yield value
@@ -151,11 +152,14 @@ def _loaders(members: Iterable[object]) -> list[object]:
     return [member for member in members if type(member) in kinds] if kinds else []
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=4096)
+def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """All the names that the code uses, and those of them that are global variables."""
+    names = frozenset(code.co_names)
+    global_names = frozenset(step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL"))
+    for inner in (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)):
+        names, global_names = names | inner[0], global_names | inner[1]
+    return names, global_names
 
 
 def _is_standard(kind: type) -> bool:

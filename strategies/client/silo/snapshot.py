@@ -152,6 +152,8 @@ def _write(owner: Any, name: str, value: object) -> None:
     base: Any = type if isinstance(owner, type) else object  # Past any __setattr__ of the owner's own.
     if type(owner) is dict:
         owner[name] = value
+        if value is UNSET:
+            del owner[name]
     elif value is UNSET:
         with contextlib.suppress(AttributeError):
             base.__delattr__(owner, name)

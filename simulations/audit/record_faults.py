@@ -1,0 +1,48 @@
+"""The faults of the records' step. Each lets one record change the gradients of others."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from unittest import mock
+
+from opacus import GradSampleModule
+
+from fedrdq.strategies.client.silo.generators import Generators
+from fedrdq.strategies.client.silo.passes import Gradients, Passes
+from fedrdq.strategies.client.silo.rows import Row
+from fedrdq.strategies.client.silo.snapshot import Snapshot
+
+
+@contextlib.contextmanager
+def batch_hooks() -> Iterator[None]:
+    """Run a whole batch through the model, and take the rows that Opacus's hooks give for its records."""
+
+    def stacked(passes: Passes, rows: Sequence[Row], seed: bytes) -> Gradients:
+        columns = [rows[0].stack(column) for column in zip(*(row.tensors for row in rows), strict=True)]
+        with passes._fresh(seed, shared=True):
+            GradSampleModule(passes._objective._model, loss_reduction="sum")
+            passes._objective(rows[0].holding(columns)).backward()
+            return {name: vars(p)["grad_sample"].reshape(len(rows), -1) for name, p in passes._parameters.items()}
+
+    with (
+        mock.patch.multiple(Passes, stacked=stacked, can_stack=lambda *_: True),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def kept_writes() -> Iterator[None]:
+    """Between records, clear the gradients and nothing else."""
+
+    def restore(snapshot: Snapshot) -> None:
+        for saved in snapshot._tensors:
+            saved.restore()
+
+    with mock.patch.multiple(Snapshot, restore=restore), mock.patch.object(Passes, "can_stack", lambda *_: False):
+        yield
+
+
+def app_seeds() -> contextlib.AbstractContextManager[object]:
+    """Draw from the generators as the app left them."""
+    return mock.patch.object(Generators, "seed", lambda *_, **__: None)
