@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from federation import DeploymentError
 from processes import STOP_SIGNALS
+from program import DeploymentError
 
 
 def positive(text: str) -> int:

@@ -1,64 +1,39 @@
-"""A real SuperLink and its SuperNodes on loopback, with TLS and node authentication."""
+"""A real SuperLink and its SuperNodes on loopback, with TLS, node authentication and a reverse proxy."""
 
 import json
-import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import proxy
 from credentials import write_node_key, write_tls
-from processes import LOOPBACK, Processes, flower_environment, free_ports
+from processes import LOOPBACK, Processes, free_ports
+from program import DeploymentError, Program
 
 Config = Mapping[str, str | int | float]
 
 CONNECTION = "deployment"
 START_SECONDS = 300
-RESTART_SECONDS = 5
 POLL_SECONDS = 0.25
 
 
-class DeploymentError(Exception):
-    """A part of the deployment failed. The text says which, and why."""
-
-
-class Program:
-    """One of Flower's programs, with a log of its own."""
-
-    def __init__(self, processes: Processes, command: Sequence[object], home: Path, log: Path) -> None:
-        self.log = log
-        self._start = lambda: processes.start(command, flower_environment(home), log)
-        self._process: subprocess.Popen[bytes] = self._start()
-        self._restart_at: float | None = None
-
-    def has_exited(self) -> bool:
-        return self._process.poll() is not None
-
-    def output(self) -> str:
-        return self.log.read_text(errors="replace")
-
-    def failure(self, what: str) -> DeploymentError:
-        last_lines = "\n".join(f"    {line}" for line in self.output().strip().splitlines()[-10:])
-        return DeploymentError(f"{self.log.stem} {what}. The end of {self.log}:\n{last_lines}")
-
-    def keep_running(self) -> None:
-        """Start it again a few seconds after it exits, as a service manager would."""
-        if self._restart_at is None and self.has_exited():
-            print(f"{self.log.stem} has exited; restarting it in {RESTART_SECONDS} s", flush=True)
-            self._restart_at = time.monotonic() + RESTART_SECONDS
-        elif self._restart_at is not None and time.monotonic() >= self._restart_at:
-            self._process, self._restart_at = self._start(), None
-
-
 class Federation:
-    """Keeps all its files in `folder`. Leaving the `with` block stops all that it started."""
+    """Keeps all its files in `folder`. Leaving the `with` block stops all that it started.
+
+    Attributes:
+        port: Where nodes connect: the proxy's port, or SuperLink's own if nginx is not installed.
+    """
 
     def __init__(self, folder: Path, node_configs: Sequence[Config]) -> None:
         self._folder, self._node_configs = folder, node_configs
         self._server, self._logs = folder / "server", folder / "logs"
-        self.port, *self._node_ports = free_ports(1 + len(node_configs))
+        self.superlink_port, proxy_port, *self._node_ports = free_ports(2 + len(node_configs))
+        self._nginx = proxy.find_nginx()
+        self.port = proxy_port if self._nginx else self.superlink_port
         self._processes = Processes()
+        self._services: list[Program] = []
         self._nodes: list[Program] = []
         self._commands = 0
 
@@ -69,10 +44,11 @@ class Federation:
         self._processes.stop()
 
     def start(self, via_port: int | None = None) -> None:
-        """Start SuperLink, register the nodes' keys and connect the nodes, through a relay's port if one is given."""
+        """Start SuperLink and the proxy, then register and connect the nodes, through a relay's port if given."""
         self._logs.mkdir(parents=True)
         self._start_superlink()
-        print(f"SuperLink listens on {LOOPBACK}:{self.port}, with TLS and node authentication", flush=True)
+        print(f"SuperLink listens on {LOOPBACK}:{self.superlink_port}, with TLS and node authentication", flush=True)
+        self._start_proxy()
         homes = [self._folder / f"node-{number}" for number in range(1, len(self._node_configs) + 1)]
         for home, config, port in zip(homes, self._node_configs, self._node_ports, strict=True):
             write_node_key(home / "key")
@@ -104,18 +80,29 @@ class Federation:
             raise DeploymentError(f"the run is {latest['status']}: {latest['status-details']}\nSee {stream.log}")
 
     def _start_superlink(self) -> None:
-        server = self._server
+        server, port = self._server, self.superlink_port
         write_tls(server, [LOOPBACK])
-        connection = {"address": f"{LOOPBACK}:{self.port}", "root-certificates": str(server / "ca.crt")}
+        connection = {"address": f"{LOOPBACK}:{port}", "root-certificates": str(server / "ca.crt")}
         _write_toml(server / "config.toml", connection, table=f"superlink.{CONNECTION}")
         command = [
-            *("flower-superlink", "--host", LOOPBACK, "--port", self.port, "--database", server / "state.db"),
+            *("flower-superlink", "--host", LOOPBACK, "--port", port, "--database", server / "state.db"),
             *("--ssl-ca-certfile", server / "ca.crt", "--ssl-certfile", server / "server.crt"),
             *("--ssl-keyfile", server / "server.key", "--enable-supernode-auth"),
             "--disable-runtime-dependency-installation",
         ]
-        self._superlink = Program(self._processes, command, server, self._logs / "superlink.log")
-        self._wait_for_log(self._superlink, "Uvicorn running on")
+        self._start_service("superlink", command, ready="Uvicorn running on")
+
+    def _start_proxy(self) -> None:
+        if self._nginx is None:
+            print(proxy.MISSING, file=sys.stderr, flush=True)
+            return
+        command = proxy.prepare_proxy(self._nginx, self._folder / "proxy", self._server, self.port, self.superlink_port)
+        self._start_service("nginx", command, ready=proxy.READY)
+        print(f"nginx listens on {LOOPBACK}:{self.port}, and passes only /v1/fleet/", flush=True)
+
+    def _start_service(self, name: str, command: Sequence[object], ready: str) -> None:
+        self._services.append(Program(self._processes, command, self._server, self._logs / f"{name}.log"))
+        self._wait_for_log(self._services[-1], ready)
 
     def _start_node(self, home: Path, config: Config, port: int, superlink_port: int) -> Program:
         command = [
@@ -156,8 +143,9 @@ class Federation:
             self._pause()
 
     def _pause(self) -> None:
-        if self._superlink.has_exited():
-            raise self._superlink.failure("has exited")
+        for service in self._services:
+            if service.has_exited():
+                raise service.failure("has exited")
         self._processes.alive()
         time.sleep(POLL_SECONDS)
 

@@ -7,10 +7,14 @@ from flwr.clientapp.typing import ClientAppCallable
 
 from fedrdq.strategies import rdq_mod
 
+STEP = 0.001
+
 
 def mod_under_test(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     """Never do this in a real app, where `rdq_mod` must see every message."""
-    return rdq_mod(message, context, call_next) if context.run_config["slots"] else call_next(message, context)
+    if context.run_config["strategy"] in ("exact", "rounded"):
+        return rdq_mod(message, context, call_next)
+    return call_next(message, context)
 
 
 app = ClientApp(mods=[mod_under_test])
@@ -20,6 +24,9 @@ app = ClientApp(mods=[mod_under_test])
 def train(message: Message, context: Context) -> Message:
     rng = np.random.default_rng()
     received = message.content.array_records["arrays"]
-    trained = {name: Array(a.numpy() + rng.standard_normal(a.shape, np.float32)) for name, a in received.items()}
+    trained = {}
+    for name, array in received.items():
+        step = STEP * rng.standard_normal(array.shape, np.float32)
+        trained[name] = Array((array.numpy() + step).astype(array.dtype, copy=False))
     content = RecordDict({"arrays": ArrayRecord(trained), "metrics": MetricRecord({"num-examples": 1})})
     return Message(content, reply_to=message)
