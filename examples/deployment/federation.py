@@ -16,7 +16,7 @@ Config = Mapping[str, str | int | float]
 
 CONNECTION = "deployment"
 START_SECONDS = 300
-POLL_SECONDS = 0.25
+POLL_SECONDS = 0.5
 
 
 class Federation:

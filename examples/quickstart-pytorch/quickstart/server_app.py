@@ -17,7 +17,7 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     config = context.run_config
-    fedavgm = FedAvgM(server_momentum=float(config["server-momentum"]), min_available_nodes=int(config["population"]))
+    fedavgm = FedAvgM(server_momentum=float(config["server-momentum"]), min_available_nodes=int(config["min-nodes"]))
     strategy = RDQStrategy.from_config(fedavgm, config)  # ε, δ and the rest are in pyproject.toml.
 
     initial = ArrayRecord(task.make_model().state_dict())

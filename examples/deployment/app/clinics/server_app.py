@@ -1,4 +1,4 @@
-"""The server: it waits for every clinic, trains within the budget, and writes the model and the report."""
+"""The server: it waits for enough clinics, trains within the budget, and writes the model and the report."""
 
 from pathlib import Path
 
@@ -22,7 +22,7 @@ def main(grid: Grid, context: Context) -> None:
     def score(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
         return MetricRecord({"accuracy": task.accuracy(arrays["weights"].numpy(), *test_set)}) if test_set else None
 
-    strategy = RDQStrategy.from_config(FedAvg(min_available_nodes=int(config["population"])), config)
+    strategy = RDQStrategy.from_config(FedAvg(min_available_nodes=int(config["min-nodes"])), config)
     result = strategy.start(
         grid,
         ArrayRecord({"weights": Array(task.initial_weights())}),

@@ -1,0 +1,56 @@
+"""Every trouble in one Flower run, because each further run would take as long as two rounds."""
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from fedrdq.errors import SettingsError
+from fedrdq.strategies import RDQStrategy
+from troubled import FOLDER, TROUBLE, wait_while
+
+STALLED_ROUNDS, SHORT_TIMEOUT = 3, 6
+LATER_ROUNDS = {4: "older", 5: "teardown", 6: "setup", 7: "import"}
+RESTART_BEFORE = 5
+
+app = ServerApp()
+
+
+class Counting(FedAvg):
+    def configure_train(self, server_round, arrays, _, grid):
+        return super().configure_train(server_round, arrays, ConfigRecord({"step": server_round}), grid)
+
+
+def train(grid, name, rounds, timeout, before):
+    """Call `before` with the number of each round to come. The first call follows the check."""
+
+    def between_rounds(done, arrays):
+        np.save(FOLDER / f"released-{done + 1}.npy", arrays["w"].numpy())
+        before(done + 1)
+
+    privacy = {"noise_multiplier": 0.01, "clipping_norm": 1, "delta": 1e-5, "population": 2}
+    fedavg = Counting(fraction_evaluate=0, min_train_nodes=1, min_available_nodes=1)
+    strategy = RDQStrategy(fedavg, **privacy, downlink="rounded", run_dir=FOLDER / name)
+    model = ArrayRecord({"w": Array(np.random.default_rng(0).standard_normal(400, np.float32))})
+    strategy.start(grid, model, rounds, timeout, evaluate_fn=between_rounds)
+
+
+def next_trouble(number):
+    if number == RESTART_BEFORE:
+        TROUBLE.write_text("restart")
+        wait_while("restart")
+    TROUBLE.write_text(LATER_ROUNDS.get(number, "none"))
+
+
+@app.main()
+def main(grid, context):
+    TROUBLE.write_text("no-mod")
+    try:
+        train(grid, "forgotten", 1, 600, lambda number: None)
+    except SettingsError as error:
+        (FOLDER / "error").write_text(str(error))
+    TROUBLE.write_text("none")
+    train(grid, "run", STALLED_ROUNDS, SHORT_TIMEOUT, lambda number: number == 1 and TROUBLE.write_text("stall"))
+    # The rest has a time-out that a loaded machine can meet.
+    TROUBLE.write_text("older")
+    train(grid, "run", max(LATER_ROUNDS), 600, next_trouble)
