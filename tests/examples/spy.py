@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
 from fedrdq.channel import Channel
 from fedrdq.channel.payload import Envelope
+from fedrdq.strategies.client import model_copy
 from fedrdq.strategies.protocol.keys import KeyPair
 
 from . import task
@@ -56,8 +57,12 @@ def _(payload, channel, update, key):
     note("payload", payload)
 
 
+@watch(model_copy, "is_difference")
+def _(result, data):
+    note("coded-model", data)
+
+
 @watch(task, "fit")
 def _(trained, received, *data):
-    note("released-model", received.astype("<f8").tobytes())
     note("trained-model", trained.astype("<f8").tobytes())
     note("update", (trained - received).astype("<f8").tobytes())

@@ -4,8 +4,10 @@ import json
 import re
 import shutil
 import signal
+import socket
 import stat
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,11 @@ def text_of(path):
     return path.read_text(errors="replace") if path.exists() else ""
 
 
+def rewrite(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
 def add_spy(user, example):
     """Make the copied app write down its secrets, outside the deployment's folder."""
     package, folder = example / "app" / "clinics", user.work / "spy"
@@ -32,7 +39,7 @@ def add_spy(user, example):
     return folder
 
 
-def check_nothing_leaks(notes, database, logs, replies):
+def check_nothing_leaks(notes, database, logs, replies, final_model):
     assert len(notes["payload"]) >= replies
     assert all(len(notes[kind]) >= replies for kind in KEYS + PLAIN_ARRAYS)
     for searcher in (database, logs):
@@ -41,13 +48,14 @@ def check_nothing_leaks(notes, database, logs, replies):
     # The same search does find what travels: the replies, both ends' public keys, and the released models.
     assert sum(map(database.has_bytes, notes["payload"])) >= replies
     assert sum(map(database.has_bytes, notes["public-key"])) >= replies + 3
-    released = [model for model in notes["released-model"] if any(model)]
-    assert len(released) == 2 and all(map(database.has_array, released))
+    assert len(notes["coded-model"]) >= 3 and all(database.has_bytes(data[-16:]) for data in notes["coded-model"])
+    assert logs.has_array(final_model.astype("<f8").tobytes())
 
 
 def test_it_trains_through_a_nodes_restart_and_leaks_nothing(user):
     example, out = user.copy("deployment"), user.work / "the operator's run"
     spy_folder = add_spy(user, example)
+    rewrite(example / "app/pyproject.toml", "min-nodes = 2", "min-nodes = 3")  # So round 2 waits for the restart.
     database, logs, stopped = Haystack(), Haystack(), []
 
     def meanwhile(process):
@@ -65,7 +73,8 @@ def test_it_trains_through_a_nodes_restart_and_leaks_nothing(user):
     report = json.loads((out / "run/report.json").read_text())
     assert (report["status"], report["rounds"]) == ("private", 3) and 7.9 < report["epsilon"] <= 8
     assert str(out / "run/report.html") in output and (out / "run/report.html").exists()
-    assert np.load(out / "run/weights.npy").any()
+    assert (final_model := np.load(out / "run/weights.npy")).any()
+    assert "passes only /v1/fleet/" in output
 
     first_id, second_id = re.findall(r"SuperNode ID: (\d+)", text_of(out / "logs/node-2.log"))
     assert first_id == second_id
@@ -77,12 +86,14 @@ def test_it_trains_through_a_nodes_restart_and_leaks_nothing(user):
     logs.add(output.encode())
     logs.read(path for path in out.rglob("*") if path.is_file() and not path.name.startswith("state.db"))
     assert logs.searcher().has_bytes(f"SuperNode ID: {first_id}".encode())
-    check_nothing_leaks(read_notes(spy_folder), database.searcher(), logs.searcher(), int(sum(replies)))
+    check_nothing_leaks(read_notes(spy_folder), database.searcher(), logs.searcher(), int(sum(replies)), final_model)
 
 
 @pytest.mark.parametrize("event", ["ctrl-c", "superlink dies"])
 def test_nothing_is_left_running(user, event):
-    out, sent = user.work / "out", []
+    example, out, sent = user.copy("deployment"), user.work / "out", []
+    if without_nginx := event == "superlink dies":
+        rewrite(example / "proxy.py", 'which("nginx"', 'which("no-such-program"')
 
     def meanwhile(process):
         if not sent and (out / "logs/node-1.log").exists():
@@ -95,11 +106,12 @@ def test_nothing_is_left_running(user, event):
     # A shell's background job ignores SIGINT, and would pass that on.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        code, output = user.run(sys.executable, user.copy("deployment") / "run.py", "--out", out, meanwhile=meanwhile)
+        code, output = user.run(sys.executable, example / "run.py", "--out", out, meanwhile=meanwhile)
     finally:
         signal.signal(signal.SIGINT, previous)
     expected_code, message = (130, "Interrupted") if event == "ctrl-c" else (1, "error: superlink has exited")
     assert code == expected_code and message in output, output
+    assert ("apt-get install nginx" in output) == without_nginx
     assert sent[0] >= 3 and not user.processes.alive()
 
 
@@ -107,23 +119,6 @@ def test_a_folder_with_files_is_refused(user):
     code, output = user.run(sys.executable, user.copy("deployment") / "run.py", "--out", user.work)
     assert code == 1 and "is not empty" in output
     assert [path.name for path in user.work.iterdir()] == ["deployment"]
-
-
-def test_an_unregistered_node_is_refused_and_a_failed_run_is_an_error(user, launcher):
-    federation, out = launcher("federation"), user.work / "out"
-    example = user.copy("deployment")
-    assert user.run(sys.executable, example / "credentials.py", "node", "stranger")[0] == 0
-    user.environment |= launcher("processes").flower_environment(user.home)
-    with federation.Federation(out, []) as running:
-        running.start()
-        (port,) = launcher("processes").free_ports(1)
-        code, output = user.run(
-            *("flower-supernode", "--superlink", f"127.0.0.1:{running.port}", "--port", str(port)),
-            *("--root-certificates", out / "server/ca.crt", "--auth-supernode-private-key", "stranger"),
-        )
-        assert code != 0 and "Failed to initialize the connection" in output and "[code: " in output, output
-        with pytest.raises(federation.DeploymentError, match=r"finished:failed.*epsilon"):
-            running.run(example / "app", {"epsilon": -1}, show_log=False)
 
 
 def test_credentials_are_private_and_never_overwritten(tmp_path, launcher):
@@ -138,7 +133,7 @@ def test_credentials_are_private_and_never_overwritten(tmp_path, launcher):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
-def test_the_traffic_count_sees_the_saving_on_the_uplink_only(user):
+def test_the_traffic_count_sees_the_saving_in_both_directions(user):
     parameters = 2**20
     script = user.copy("deployment") / "measure_traffic.py"
     options = f"--parameters {parameters} --rounds 1 --slots 10 --idle-seconds 1".split()
@@ -146,6 +141,20 @@ def test_the_traffic_count_sees_the_saving_on_the_uplink_only(user):
     assert code == 0 and not user.processes.alive(), output
     (results,) = user.work.glob("runs/traffic-*/traffic.json")
     plain, private = json.loads(results.read_text())["per_round"]
-    for size in (plain["uplink"], plain["downlink"], private["downlink"]):
+    for size in (plain["uplink"], plain["downlink"]):
         assert 4 * parameters < size < 5 * parameters
     assert 0 < private["payload"] < private["uplink"] < plain["uplink"] / 10
+    assert plain["downlink"] / 10 < private["downlink"] < plain["downlink"] / 4  # The whole model, rounded.
+
+
+def test_the_relays_connections_share_one_line(launcher):
+    with socket.create_server(("127.0.0.1", 0)) as server, launcher("relay").Relay(server.getsockname()[1], 8) as relay:
+        started = time.monotonic()
+        for _ in range(4):
+            with socket.create_connection(("127.0.0.1", relay.port)) as sender:
+                sender.sendall(bytes(50_000))
+        for _ in range(4):
+            with server.accept()[0] as receiver:
+                assert len(receiver.recv(50_000, socket.MSG_WAITALL)) == 50_000
+        assert time.monotonic() - started > 0.19  # No machine's load can make it too fast.
+        assert relay.take_counts() == {"uplink": 200_000}

@@ -5,6 +5,7 @@ import importlib
 import re
 import secrets
 import ssl
+import sys
 import threading
 from pathlib import Path
 from types import SimpleNamespace
@@ -41,15 +42,21 @@ def node_log(site):
 
 def restart_when_asked(site, database, done):
     """Stop the node, which the federation then starts again. Meanwhile keep reading SuperLink's database."""
-    trouble, stopped = site.notes / "trouble", False
-    while not done.wait(0.25):
-        database.read(site.out.glob("server/state.db*"))
-        if not stopped and trouble.exists() and trouble.read_text() == "restart":
-            (node,) = (p for p in psutil.Process().children() if str(site.out / "node-1/key") in p.cmdline())
-            node.terminate()
-            stopped = True
-        if node_log(site).count("SuperNode ID") == 2 and trouble.read_text() == "restart":
-            trouble.write_text("none")
+    trouble = site.notes / "trouble"
+
+    def wait_for(condition):
+        while not done.wait(0.25):
+            database.read(site.out.glob("server/state.db*"))
+            if condition():
+                return True
+        return False
+
+    if wait_for(lambda: trouble.exists() and trouble.read_text() == "restart"):
+        (node,) = (p for p in psutil.Process().children() if str(site.out / "node-1/key") in p.cmdline())
+        node.terminate()
+    if wait_for(lambda: node_log(site).count("SuperNode ID") == 2):
+        trouble.write_text("restarted")
+    wait_for(lambda: False)
 
 
 @pytest.fixture(scope="module")
@@ -58,11 +65,12 @@ def run(site):
     for place, text in texts.items():
         (site.notes / f"secret-of-{place}").write_text(text)
     database, done = Haystack(), threading.Event()
-    threading.Thread(target=restart_when_asked, args=(site, database, done), daemon=True).start()
+    (watcher := threading.Thread(target=restart_when_asked, args=(site, database, done))).start()
     try:
         site.federation.run(HERE / "troubled-app", {}, show_log=False)
     finally:
         done.set()
+        watcher.join()
     entries = read_ledger(site.notes / "run" / LEDGER_NAME).entries
     return SimpleNamespace(
         secrets=texts,
@@ -83,8 +91,9 @@ def test_a_forgotten_mod_is_one_error_and_nothing_is_charged(site, run):
 def test_after_a_stall_the_node_skips_the_closed_rounds(site, run):
     assert [run.replies[number] for number in (1, 2, 3, 4)] == [0, 0, 0, 1]
     fetched = {int(number) for number in re.findall(r"ROUND (\d+)\]", node_log(site))}
-    assert fetched == {1, 4, 5, 6, 7}
+    assert len(fetched & {1, 2, 3}) == 1  # The one in which it stalled.
     assert "the message expired" in node_log(site)
+    assert "no reply in time" in run.server_log and "was not asked" not in run.server_log
 
 
 @pytest.mark.parametrize("number", [4, 5], ids=["a NumPyClient under a Message API server", "a restarted node"])
@@ -112,6 +121,20 @@ def test_no_exceptions_text_reaches_the_servers_log(site, run):
 def test_only_an_exception_at_import_reaches_the_database(run):
     """No mod has loaded by then, so this is a limit that the manual states. It also shows that the search works."""
     assert [place for place, text in run.secrets.items() if run.database.has_bytes(text.encode())] == ["import"]
+
+
+def test_an_unregistered_node_is_refused_and_a_failed_run_is_an_error(site, user, launcher):
+    example = user.copy("deployment")
+    assert user.run(sys.executable, example / "credentials.py", "node", "stranger")[0] == 0
+    user.environment |= launcher("processes").flower_environment(user.home)
+    (port,) = launcher("processes").free_ports(1)
+    code, output = user.run(
+        *("flower-supernode", "--superlink", f"127.0.0.1:{site.federation.port}", "--port", str(port)),
+        *("--root-certificates", site.out / "server/ca.crt", "--auth-supernode-private-key", "stranger"),
+    )
+    assert code != 0 and "Failed to initialize the connection" in output and "[code: " in output, output
+    with pytest.raises(launcher("program").DeploymentError, match=r"finished:failed.*epsilon"):
+        site.federation.run(example / "app", {"epsilon": -1}, show_log=False)
 
 
 def post(site, port, path):

@@ -17,7 +17,11 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     config = context.run_config
-    fedavgm = FedAvgM(server_momentum=float(config["server-momentum"]), min_available_nodes=int(config["min-nodes"]))
+    fedavgm = FedAvgM(
+        server_momentum=float(config["server-momentum"]),
+        min_available_nodes=int(config["min-nodes"]),
+        fraction_evaluate=0,  # Clients' metrics would have no noise.
+    )
     strategy = RDQStrategy.from_config(fedavgm, config)  # ε, δ and the rest are in pyproject.toml.
 
     initial = ArrayRecord(task.make_model().state_dict())

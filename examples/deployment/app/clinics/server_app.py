@@ -22,7 +22,8 @@ def main(grid: Grid, context: Context) -> None:
     def score(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
         return MetricRecord({"accuracy": task.accuracy(arrays["weights"].numpy(), *test_set)}) if test_set else None
 
-    strategy = RDQStrategy.from_config(FedAvg(min_available_nodes=int(config["min-nodes"])), config)
+    fedavg = FedAvg(fraction_evaluate=0, min_available_nodes=int(config["min-nodes"]))
+    strategy = RDQStrategy.from_config(fedavg, config)
     result = strategy.start(
         grid,
         ArrayRecord({"weights": Array(task.initial_weights())}),

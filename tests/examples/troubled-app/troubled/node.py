@@ -1,14 +1,17 @@
 """A SuperNode imports this afresh for every message, so it can be another app each time."""
 
+import time
+
 import numpy as np
 from flwr.app import Array, ArrayRecord, Message, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 
-from troubled import FOLDER, TROUBLE, wait_while
+from troubled import FOLDER, TROUBLE
 
 trouble = TROUBLE.read_text()
-wait_while("stall")
+while TROUBLE.read_text() == "stall":
+    time.sleep(0.1)
 
 
 def fail_in(place):
@@ -27,7 +30,6 @@ class Older(NumPyClient):
 
 
 def train(message, context):
-    (FOLDER / f"trained-with-{trouble}").touch()
     weights = fit(message.content["arrays"]["w"].numpy(), message.content["config"])
     return Message(RecordDict({"arrays": ArrayRecord({"w": Array(weights)})}), reply_to=message)
 

@@ -1,5 +1,7 @@
 """Every trouble in one Flower run, because each further run would take as long as two rounds."""
 
+import time
+
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.serverapp import ServerApp
@@ -7,7 +9,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrdq.errors import SettingsError
 from fedrdq.strategies import RDQStrategy
-from troubled import FOLDER, TROUBLE, wait_while
+from troubled import FOLDER, TROUBLE
 
 STALLED_ROUNDS, SHORT_TIMEOUT = 3, 6
 LATER_ROUNDS = {4: "older", 5: "teardown", 6: "setup", 7: "import"}
@@ -38,7 +40,8 @@ def train(grid, name, rounds, timeout, before):
 def next_trouble(number):
     if number == RESTART_BEFORE:
         TROUBLE.write_text("restart")
-        wait_while("restart")
+        while TROUBLE.read_text() != "restarted":
+            time.sleep(0.1)
     TROUBLE.write_text(LATER_ROUNDS.get(number, "none"))
 
 
