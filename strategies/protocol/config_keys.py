@@ -97,8 +97,9 @@ def read_settings(
         name = _setting_of(key, list(readers), bare)
         if name is None and _speaks_of_privacy(key):
             setup_logger.warning(
-                "The config key %r looks like a privacy setting, but is not one of fedrdq's. Here they are %s",
-                *(key, ", ".join(bare).replace("_", "-")),
+                "The config key %r looks like a privacy setting, but fedrdq has none of that name here, so it has no "
+                "effect on privacy",
+                key,
             )
         if name is not None and keys.setdefault(name, key) != key:
             raise SettingsError(f"{keys[name]!r} and {key!r} are the same setting; keep one")

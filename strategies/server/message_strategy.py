@@ -63,7 +63,7 @@ class MessageStrategy(Wrapped):
         weight = MetricRecord({self.strategy.weighted_by_key: 1})
         reply = Message(RecordDict({self.model_key: mean, f"{RECORD}-weight": weight}), reply_to=template)
         with self._overriding(train_metrics_aggr_fn=lambda *_: MetricRecord()), _quiet():
-            return self.strategy.aggregate_train(server_round, [reply])[0]
+            return self._aggregate(server_round, [reply])[0]
 
     def state(self, model: GlobalModel) -> OptimizerState:
         held = {attribute: getattr(self.strategy, attribute) for attribute in self.memory}

@@ -89,7 +89,7 @@ class OlderStrategy(Wrapped):
         result = FitRes(_OK, _listed(current | dict(mean) | {n: mean[to] for n, to in model.tied.items()}), 1, {})
         # A mask's inf less itself is NaN, but only the trained arrays are taken from the result.
         with self._overriding(fit_metrics_aggregation_fn=lambda _: {}), np.errstate(invalid="ignore"):
-            stepped, _ = self.strategy.aggregate_fit(server_round, [(_Proxy(STAND_IN_NODE), result)], [])
+            stepped, _ = self._aggregate(server_round, [(_Proxy(STAND_IN_NODE), result)], [])
         if stepped is None:
             return None
         if len(stepped.tensors) != len(current):

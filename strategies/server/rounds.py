@@ -82,11 +82,14 @@ class Round:
     def _first_replies(self, replies: Iterable[Message]) -> Iterator[tuple[int, Message]]:
         """Each node's first reply to this round, valid or not, so that nobody gets a second draw."""
         waiting = set(self._sent)
-        by_message_id = {sent.metadata.message_id: node for node, sent in self._sent.items()}
+        by_message_id: dict[str, int] = {}
         for message in replies:
             node = message.metadata.src_node_id
             if node not in self._sent and message.has_error():  # SuperLink answers for a node that is gone.
-                node = by_message_id.get(message.metadata.reply_to_message_id, node)
+                # A message has its id only once it is sent, and reading `replies` may be what sends it.
+                by_message_id = by_message_id or {sent.metadata.message_id: to for to, sent in self._sent.items()}
+                if (node := by_message_id.get(message.metadata.reply_to_message_id, node)) not in self._sent:
+                    continue  # It is about a second try, whose node is still named below.
             elif message.metadata.group_id != str(self._number):
                 self._warn(f"a late reply of node {node} to another round is ignored")
                 continue

@@ -40,6 +40,7 @@ class Wrapped(abc.ABC):
         self.strategy = strategy
         self.kind = _kind_of(type(strategy), mean_only, aggregation)
         self.memory = mean_only[self.kind]
+        self._aggregation, self._skips_override = aggregation, False
 
     @abc.abstractmethod
     def train_template(self, server_round: int, model: GlobalModel, config: ConfigRecord) -> Message:
@@ -93,6 +94,25 @@ class Wrapped(abc.ABC):
         except (InconsistentMessageReplies, ArithmeticError, LookupError, TypeError, ValueError) as error:
             logger.warning("The evaluation replies cannot be aggregated: %s", one_line(error))
             return None
+
+    def _aggregate(self, *arguments: object) -> Any:
+        """The strategy's aggregation. Many subclasses read a client's metric, and the round is paid for by then."""
+        inherited = getattr(self.kind, self._aggregation)
+        if not self._skips_override:
+            before = dict(vars(self.strategy))
+            try:
+                return getattr(self.strategy, self._aggregation)(*arguments)
+            except KeyError as error:
+                if getattr(type(self.strategy), self._aggregation) is inherited:
+                    raise
+                vars(self.strategy).update(before)
+                self._skips_override = True
+                logger.warning(
+                    "%s.%s needs %s, but clients' metrics have no noise, and so never leave them. From here on %s's "
+                    "aggregation runs in its place",
+                    *(type(self.strategy).__name__, self._aggregation, error, self.kind.__name__),
+                )
+        return inherited(self.strategy, *arguments)
 
     @contextlib.contextmanager
     def _overriding(self, **values: object) -> Iterator[None]:

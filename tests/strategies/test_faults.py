@@ -165,13 +165,14 @@ def test_honest_clients_at_the_clipping_norm_are_never_refused():
         assert {summary.replies for summary in summaries} == {4}
 
 
-def test_a_node_that_dies_during_a_round(caplog):
+@pytest.mark.parametrize("downlink", ["exact", "rounded"])
+def test_a_node_that_dies_during_a_round(downlink, caplog):
     def superlinks_error(replies):
         reply_to = replies[0].metadata.reply_to_message_id
         metadata = Metadata(1, "", SUPERLINK_NODE_ID, SUPERLINK_NODE_ID, reply_to, "", 0.0, 1.0, "train")
         return Message(error=Error(ErrorCode.NODE_UNAVAILABLE, "Node Unavailable"), metadata=metadata)
 
-    assert_costs_one_slot(first_changed(superlinks_error), "Node Unavailable", caplog)
+    assert_costs_one_slot(first_changed(superlinks_error), "Node Unavailable", caplog, downlink=downlink)
 
 
 def test_a_node_that_does_not_answer(caplog):

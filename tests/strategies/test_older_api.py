@@ -187,3 +187,22 @@ def test_a_server_of_the_apps_own_is_said_to_be_skipped(caplog):
 def test_a_fit_that_fails_costs_its_slot(fit):
     _, (summary,) = train(client_grid(client=type("Broken", (Client,), {"fit": fit})), model=ArrayRecord(MODEL))
     assert summary.replies == 0
+
+
+@pytest.mark.parametrize("name", ["FedAvgM", "FedAdam", "FedYogi"])
+@pytest.mark.parametrize(("api", "method"), [(older, "aggregate_fit"), (newer, "aggregate_train")])
+def test_a_subclass_that_needs_a_clients_metric_is_bypassed_and_loses_no_round(api, method, name, caplog):
+    class Logging(getattr(api, name)):
+        def aggregate_fit(self, server_round, results, failures):
+            return super().aggregate_fit(server_round, results, failures), results[0][1].metrics["loss"]
+
+        def aggregate_train(self, server_round, replies):
+            return super().aggregate_train(server_round, replies), replies[0].content["metrics"]
+
+    keywords = OPTIMIZERS[name] | ({"initial_parameters": ndarrays_to_parameters(MODEL)} if api is older else {})
+    ours, plain = (
+        train(client_grid(), 3, kind(**keywords), ArrayRecord(MODEL), seed=0)[0].arrays
+        for kind in (Logging, getattr(api, name))
+    )
+    assert ours == plain
+    assert caplog.text.count(f"Logging.{method} needs") == 1
