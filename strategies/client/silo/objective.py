@@ -32,6 +32,7 @@ class Objective:
         self._signature = inspect.Signature(parameters)
 
     def __call__(self, batch: Any) -> torch.Tensor:
+        inputs: Any
         if isinstance(batch, Mapping):
             label = next((name for name in _LABELS if name in batch), None)
             inputs, targets = batch, [batch] if label is None else [batch[label], batch]

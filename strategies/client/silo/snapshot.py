@@ -78,7 +78,7 @@ class Snapshot:
 
     def _find_places(self) -> dict[int, list[tuple[Any, Any]]]:
         places: dict[int, list[tuple[Any, Any]]] = {id(saved.tensor): [] for saved in self._tensors}
-        entries = list(self._variables)
+        entries: list[tuple[Any, Any, Any]] = list(self._variables)
         for holder, _ in self._holders:
             if isinstance(holder, dict | list):
                 pairs = holder.items() if isinstance(holder, dict) else enumerate(holder)
