@@ -71,7 +71,8 @@ class Game:
             return np.array([sum(r.total @ axis for r in releases(answer, settings)) for _ in range(settings.trials)])
 
         inputs, trial = (silo([canary, *others]), silo(others)), dataclasses.replace(settings, sample_rate=1, rounds=1)
-        axis = np.subtract(*(sum(u.update for u in releases(answer, trial)[0].uploads) for answer in inputs))
+        with_it, without = (np.sum([u.update for u in releases(answer, trial)[0].uploads], axis=0) for answer in inputs)
+        axis = with_it - without
         return Scores(*map(scores, inputs))
 
     def _trials(

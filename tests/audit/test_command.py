@@ -36,7 +36,7 @@ def test_a_failed_audit_exits_with_1_and_leaves_the_mechanism_as_it_was(capsys):
 
 
 def test_settings_without_a_guarantee_are_not_passed_off_as_private(capsys):
-    assert main([*QUICK, "--shaping", "weibull", "--colluders", "0"]) == 0
+    assert main([*QUICK, "--shaping", "weibull", "--block", "32", "--colluders", "0"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "These settings have no guarantee" in text
     assert "insider" not in text
