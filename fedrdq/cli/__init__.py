@@ -23,7 +23,7 @@ _COMMANDS = {
     "paper": ("fedrdq.simulations.paper.command", "reproduce the source paper's table and figures"),
     "bench": ("fedrdq.simulations.bench.command", "measure bits, speed and scale beside the peers"),
 }
-_SIMULATION_PACKAGES = {"cloudpickle", "matplotlib", "opacus", "openpyxl", "pandas", "psutil", "pyarrow", "ray"}
+_SIMULATION_PACKAGES = {"cloudpickle", "matplotlib", "opacus", "openpyxl", "psutil", "pyarrow", "ray"}
 _SIMULATION_PACKAGES |= {"sklearn", "torch", "tqdm"}
 
 
