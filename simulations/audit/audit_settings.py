@@ -75,7 +75,7 @@ class AuditSettings:
 
     def plan(self, epsilon: float | None = None) -> RoundPlan:
         """The plan that the strategy makes of these settings, or with a budget in place of their noise."""
-        keywords = self.mechanism | {"rounds": self.rounds, "parameters": self.parameters}
+        keywords: dict[str, Any] = self.mechanism | {"rounds": self.rounds, "parameters": self.parameters}
         if epsilon is not None:
             keywords |= {"noise_multiplier": None, "epsilon": epsilon}
         plan = plan_run(**keywords)

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -153,7 +154,7 @@ def play_app(
 
     seed = None if settings.seed is None else int(rng.integers(2**63))
     wrapped = FedAvg(min_train_nodes=1, min_available_nodes=1)
-    keywords = settings.mechanism | {"clipping_quantile": settings.clipping_quantile}
+    keywords: dict[str, Any] = settings.mechanism | {"clipping_quantile": settings.clipping_quantile}
     if settings.unit == "record":
         keywords["expected_batch"] = settings.cohort
     strategy = RDQStrategy(wrapped, on_round=show, seed=seed, connect_timeout=0, **keywords)
