@@ -10,13 +10,11 @@ from scipy import optimize, special
 
 from fedrdq.accounting.cell_norms import FLOOR_RISK, precision_factors, precision_spread
 from fedrdq.accounting.composition import Mixtures, curve_delta, rounding_allowance
-from fedrdq.accounting.histories import Tally, tally
+from fedrdq.accounting.histories import Tally
 from fedrdq.accounting.losses import GaussianMixture
 from fedrdq.accounting.overflow import crowding_chance, distance_cost, overflow_chance
 from fedrdq.accounting.plan import RoundPlan
 from fedrdq.accounting.slack import Margin
-
-__all__ = ["Profile", "ideal_epsilon", "tally"]
 
 _MAX_EPSILON = 1e9
 _VOTE_SENSITIVITY = 0.5

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedrdq.accounting import RoundPlan, account
 from fedrdq.accounting.guarantee import certified_profile
-from fedrdq.accounting.profile import tally
+from fedrdq.accounting.histories import tally
 from fedrdq.simulations.audit.assumptions import Check, check_assumptions
 from fedrdq.simulations.audit.attacks import Game
 from fedrdq.simulations.audit.audit_settings import AuditSettings
