@@ -49,7 +49,7 @@ def run_isolated(job: Callable[[], _Value], *, own_ray: bool) -> _Value:
         with (scratch / _JOB_FILE).open("wb") as file:
             pickle.dump(job, file)
         status = _supervise(scratch, environment(scratch, own_ray=own_ray), received)
-        outcome = None if status else pickle.loads((scratch / _OUTCOME_FILE).read_bytes())
+        outcome = None if status or received else pickle.loads((scratch / _OUTCOME_FILE).read_bytes())
     if received:
         with contextlib.suppress(OSError):
             print(file=sys.stderr)  # Ends the progress bar's line.
