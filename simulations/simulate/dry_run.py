@@ -1,5 +1,6 @@
 """The dry run: the updates' norms, and short trials that find a clipping norm. It looks at the data without noise."""
 
+import dataclasses
 import math
 import sys
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from fedrdq.errors import InputError
 from fedrdq.simulations import models
 from fedrdq.simulations.simulate import references
-from fedrdq.simulations.simulate.outcomes import DryRun
+from fedrdq.simulations.simulate.outcomes import CLEAR_GAIN, DryRun, LongerSteps
 from fedrdq.simulations.simulate.task import Task
 from fedrdq.strategies.protocol import randomness
 
@@ -31,28 +32,46 @@ _EFFORTS = {"client": _Effort(3000, 20), "record": _Effort(20_000, 100)}
 
 def dry_run(task: Task) -> DryRun:
     """Try clipping norms a factor of three apart, from the median norm down, and further while the last is best."""
-    first = _norms(task)
+    first, floor = _norms(task), task.floor()
     scores: dict[float, float] = {}
     trained: dict[float, Task] = {}
     top = min(first[0.5], _MOST_NOISE / _noise_per_weight(task))
     waiting = [top / _RUNG**step for step in range(_FIRST_RUNGS)]
     while waiting:
-        bound = float(f"{waiting.pop(0):.2g}")
-        print(f"Trying the clipping norm {bound:g}", file=sys.stderr)
-        trained[bound] = _trial(task, bound)
+        bound = _tidy(waiting.pop(0))
+        trained[bound] = _trial(task, bound, task.settings.learning_rate)
         scores[bound] = trained[bound].score()
-        best = max(scores, key=scores.__getitem__)
-        trained = {best: trained[best]}
-        if not waiting and len(scores) < _MOST_RUNGS:
+        learned = max(scores.values()) > floor + CLEAR_GAIN
+        best = max(scores, key=scores.__getitem__) if learned else _tidy(top)
+        trained = {kept: trained[kept] for kept in (best, _tidy(top))}
+        if learned and not waiting and len(scores) < _MOST_RUNGS:
             waiting = [best * _RUNG] * (best == max(scores)) + [best / _RUNG] * (best == min(scores))
     return DryRun(
         clipping_norm=best,
         first_norms=first,
         last_norms=_norms(trained[best]),
         scores=dict(sorted(scores.items())),
+        longer_steps=_longer_steps(task, first[0.5], max(*scores.values(), floor)) if best >= _tidy(top) else None,
         metric=task.metric,
-        floor=task.floor(),
+        floor=floor,
     )
+
+
+def _longer_steps(task: Task, median: float, to_beat: float) -> LongerSteps | None:
+    """Where less clipping did no harm, the learning rate may be what holds the model back."""
+    found = None
+    for factor in (_RUNG**step for step in range(1, _FIRST_RUNGS)):
+        if factor * median * _noise_per_weight(task) > _MOST_NOISE:
+            break
+        bound = _tidy(median * factor if task.settings.unit == "client" else median)  # A gradient does not grow.
+        rate = _tidy(task.settings.learning_rate * factor)
+        if (score := _trial(task, bound, rate).score()) > to_beat + CLEAR_GAIN:
+            found, to_beat = LongerSteps(rate, bound, score), score
+    return found
+
+
+def _tidy(value: float) -> float:
+    return float(f"{value:.2g}")
 
 
 def _noise_per_weight(task: Task) -> float:
@@ -62,9 +81,12 @@ def _noise_per_weight(task: Task) -> float:
     return task.plan.noise_multiplier * step * math.sqrt(settings.rounds) / task.expected_batch
 
 
-def _trial(task: Task, bound: float) -> Task:
+def _trial(task: Task, bound: float, rate: float) -> Task:
     """All the rounds and all the noise, but a share of each round's clients or records."""
     trial, rounds, effort = task.afresh(), task.affordable_rounds, _EFFORTS[task.settings.unit]
+    print(f"Trying the clipping norm {bound:g} at the learning rate {rate:g}", file=sys.stderr)
+    trial.settings = dataclasses.replace(task.settings, learning_rate=rate)
+    trial.recipe = dataclasses.replace(task.recipe, settings=trial.settings)
     thinning = min(1.0, max(effort.in_all / rounds, effort.in_a_round) / task.expected_batch)
     references.train_in_float32(trial, [bound] * rounds, task.plan.noise_multiplier, thinning)
     return trial

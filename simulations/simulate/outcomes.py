@@ -2,13 +2,15 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from torch import nn
 
 METRIC_NAMES = {"accuracy": "accuracy", "r2": "R²"}
 FLOOR_NAMES = {"accuracy": "majority class", "r2": "mean label"}
+CLEAR_GAIN = 0.01
+"""A score that is higher by less than this may well be so by chance."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,14 +30,23 @@ class SimulationResult:
     model: "nn.Module | None" = dataclasses.field(default=None, repr=False)
 
 
+class LongerSteps(NamedTuple):
+    """A trial at a higher learning rate."""
+
+    learning_rate: float
+    clipping_norm: float
+    score: float
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DryRun:
     """What a dry run found. None of it is private.
 
     Attributes:
-        clipping_norm: The suggestion.
+        clipping_norm: The suggestion, for the given learning rate.
         first_norms, last_norms: The updates' norms by quantile, at the first model and after the best trial.
         scores: For each clipping norm tried, the `metric` on the held-out part.
+        longer_steps: A higher learning rate, if one did clearly better.
         floor: The score of a model that ignores its inputs.
     """
 
@@ -43,6 +54,7 @@ class DryRun:
     first_norms: dict[float, float]
     last_norms: dict[float, float]
     scores: dict[float, float]
+    longer_steps: LongerSteps | None
     metric: str
     floor: float
 
@@ -51,8 +63,11 @@ class DryRun:
             return f"  {title:<20}" + "".join(f"{cell:>9{form}}" for cell in cells)
 
         verdict = f"Suggested: --clipping-norm {self.clipping_norm:g}"
-        if self.scores[self.clipping_norm] <= self.floor:
-            verdict += ", but no trial beat the floor. Try a smaller model, a larger --epsilon or other inputs"
+        if self.longer_steps:
+            rate, bound, score = self.longer_steps
+            verdict += f". Better still, with {score:.3f}: --learning-rate {rate:g} --clipping-norm {bound:g}"
+        elif self.scores[self.clipping_norm] <= self.floor + CLEAR_GAIN:
+            verdict += ", but no trial clearly beat the floor. Try a smaller model, more rounds or a larger --epsilon"
         lines = [
             "DRY RUN, NOT PRIVATE: these figures come from the clients' data, and no ledger is charged for them.",
             row("norms, by quantile", self.first_norms, ".0%"),

@@ -64,7 +64,7 @@ def complete(settings: SimulationSettings, corpus: Corpus, *, own_model: bool) -
 def _learning_rate(corpus: Corpus, own_model: bool) -> float:
     """A wide table is mostly rare categories, whose weights need long steps. A linear classifier bears them."""
     if own_model:
-        return 0.1
+        return 0.3 if corpus.test.inputs.ndim == 2 else 0.1
     return 3.0 if corpus.classes and corpus.features > _WIDE else 0.3
 
 

@@ -108,6 +108,15 @@ def test_the_suggested_clipping_norm_learns_where_a_bad_one_does_not(choices):
     assert "NOT PRIVATE" in str(found) and f"--clipping-norm {found.clipping_norm:g}" in str(found)
 
 
+def test_a_dry_run_finds_that_the_learning_rate_is_too_low():
+    found = dry_run(task_for("days", **SHORT[0], learning_rate=0.002))
+    rate, bound, score = found.longer_steps
+    task = task_for("days", **SHORT[0], learning_rate=rate, clipping_norm=bound)
+    references.federated_average(task, task.plan)
+    assert min(score, task.score()) > max(found.scores.values()) + 0.3
+    assert f"--learning-rate {rate:g} --clipping-norm {bound:g}" in str(found)
+
+
 def test_a_dry_run_says_when_training_diverges():
     task = task_for(**SHORT[0])
     task.recipe = dataclasses.replace(task.recipe, settings=dataclasses.replace(task.settings, learning_rate=np.inf))
