@@ -73,7 +73,8 @@ def test_it_trains_through_a_nodes_restart_and_leaks_nothing(user):
     report = json.loads((out / "run/report.json").read_text())
     assert (report["status"], report["rounds"]) == ("private", 3) and 7.9 < report["epsilon"] <= 8
     assert str(out / "run/report.html") in output and (out / "run/report.html").exists()
-    assert (final_model := np.load(out / "run/weights.npy")).any()
+    final_model = np.load(out / "run/weights.npy")
+    assert final_model.any()
     assert "passes only /v1/fleet/" in output
 
     first_id, second_id = re.findall(r"SuperNode ID: (\d+)", text_of(out / "logs/node-2.log"))

@@ -2,6 +2,7 @@
 
 import http.client
 import importlib
+import json
 import re
 import secrets
 import ssl
@@ -108,6 +109,10 @@ def test_the_node_trains_from_the_rounded_model_and_its_update_arrives(site, run
 def test_only_the_restarted_node_needs_the_whole_model_again(run):
     assert re.search(r"ROUND 5/7\]\n.*lack their copy", run.server_log)
     assert len(set(re.findall(r"ROUND (\d)/7\]\n.*lack their copy", run.server_log))) == 1
+
+
+def test_a_member_that_is_away_is_told_from_an_id_that_no_longer_exists(site, run):
+    assert json.loads((site.notes / "known.json").read_text()) == {"away": True, "never-there": False}
 
 
 def test_no_exceptions_text_reaches_the_servers_log(site, run):

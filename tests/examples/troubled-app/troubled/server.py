@@ -1,5 +1,6 @@
 """Every trouble in one Flower run, because each further run would take as long as two rounds."""
 
+import json
 import time
 
 import numpy as np
@@ -9,6 +10,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrdq.errors import SettingsError
 from fedrdq.strategies import RDQStrategy
+from fedrdq.strategies.server.preflight import knows_any
 from troubled import FOLDER, TROUBLE
 
 STALLED_ROUNDS, SHORT_TIMEOUT = 3, 6
@@ -37,11 +39,21 @@ def train(grid, name, rounds, timeout, before):
     strategy.start(grid, model, rounds, timeout, evaluate_fn=between_rounds)
 
 
-def next_trouble(number):
+def restart_node(grid):
+    """While it is away, ask what a resumed run asks before it gives seats anew."""
+    (node,) = grid.get_node_ids()
+    TROUBLE.write_text("restart")
+    while list(grid.get_node_ids()):
+        time.sleep(0.5)
+    known = {"away": knows_any(grid, [node ^ 1, node]), "never-there": knows_any(grid, [node ^ 1])}
+    (FOLDER / "known.json").write_text(json.dumps(known))
+    while TROUBLE.read_text() != "restarted":
+        time.sleep(0.1)
+
+
+def next_trouble(grid, number):
     if number == RESTART_BEFORE:
-        TROUBLE.write_text("restart")
-        while TROUBLE.read_text() != "restarted":
-            time.sleep(0.1)
+        restart_node(grid)
     TROUBLE.write_text(LATER_ROUNDS.get(number, "none"))
 
 
@@ -56,4 +68,4 @@ def main(grid, context):
     train(grid, "run", STALLED_ROUNDS, SHORT_TIMEOUT, lambda number: number == 1 and TROUBLE.write_text("stall"))
     # The rest has a time-out that a loaded machine can meet.
     TROUBLE.write_text("older")
-    train(grid, "run", max(LATER_ROUNDS), 600, next_trouble)
+    train(grid, "run", max(LATER_ROUNDS), 600, lambda number: next_trouble(grid, number))
