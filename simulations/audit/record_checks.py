@@ -70,8 +70,10 @@ def check_records(seed: int | None) -> list[Check]:
 
     def shift(name: str, build: Callable[[], nn.Module], one: Any, others: Rows) -> Check:
         joined = [*others[: _RECORDS // 2], one, *others[_RECORDS // 2 :]]
-        moved = float(np.linalg.norm(silo_sum(build, joined) - silo_sum(build, others)))
-        return Check(name, 0 < moved <= 1 + _ROUNDING, f"one record moved the sum by {moved:.3f} clipping norms")
+        difference, own = silo_sum(build, joined) - silo_sum(build, others), silo_sum(build, [one])
+        length, spill = float(np.linalg.norm(own)), float(np.linalg.norm(difference - own))
+        finding = f"one record added {length:.3f} clipping norms, and moved the others' sum by {spill:.3f}"
+        return Check(name, 0 < length <= 1 and spill < _ROUNDING, finding)
 
     loss, labels = nn.CrossEntropyLoss(reduction="none"), rng.integers(_CLASSES, size=_RECORDS).tolist()
     values = torch.from_numpy(rng.standard_normal((_RECORDS, _STEPS, _WIDTH))).float()

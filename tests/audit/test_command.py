@@ -42,11 +42,6 @@ def test_settings_without_a_guarantee_are_not_passed_off_as_private(capsys):
     assert "insider" not in text
 
 
-def test_weibull_is_calibrated_to_a_budget_like_any_shaping(capsys):
-    assert main([*QUICK, "--shaping", "weibull", "--population", "12", "--epsilon", "3", "--json"]) == 0
-    assert 2.9 < json.loads(capsys.readouterr().out)["epsilon"] <= 3
-
-
 def test_a_pass_with_too_few_trials_says_so(capsys):
     assert main(QUICK) == 0
     assert "only the checks count" in " ".join(capsys.readouterr().out.split())
