@@ -37,7 +37,7 @@ def _highest_root(cartan: np.ndarray) -> list[int]:
     return root.tolist()
 
 
-def _vertex_products(name: str) -> dict[tuple[int, int], Fraction]:
+def vertex_products(name: str) -> dict[tuple[int, int], Fraction]:
     """Inner products of the simplex's nonzero vertices. The weights' are the inverse Cartan matrix."""
     cartan = _cartan_matrix(name)
     determinant = round(np.linalg.det(cartan))
@@ -49,7 +49,7 @@ def _vertex_products(name: str) -> dict[tuple[int, int], Fraction]:
 
 def _norm_moment(name: str, power: int) -> Fraction:
     """E‖V‖^(2·power), from the Dirichlet moments of a uniform point's barycentric coordinates."""
-    products = _vertex_products(name)
+    products = vertex_products(name)
     total = Fraction(0)
     for pairs in itertools.product(products, repeat=power):
         exponents = Counter(itertools.chain(*pairs)).values()

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedrdq import lattices
 from fedrdq.lattices.moments import moment_bounds
-from fedrdq.lattices.moments_exact import _vertex_products
+from fedrdq.lattices.moments_exact import vertex_products
 
 _EXACT_ORDERS = 12
 
@@ -33,7 +33,7 @@ def exact_norm_moments(name: str) -> tuple[Fraction, ...]:
     """
     if name == "Z":
         return tuple(moment / 2**order for order, moment in enumerate(exact_norm_moments("A1")))
-    products, dimension = _vertex_products(name), int(name[1:])
+    products, dimension = vertex_products(name), int(name[1:])
 
     @functools.cache
     def of_face(face: frozenset[int]) -> list[Fraction]:
