@@ -42,11 +42,15 @@ def times(p: Quaternion, q: Quaternion) -> Quaternion:
 
 
 @inline
+def add_scaled(total: Quaternion, q: Quaternion, a: Lanes) -> Quaternion:
+    """total + a·q, for a real a."""
+    return fused(a, q[0], total[0]), fused(a, q[1], total[1]), fused(a, q[2], total[2]), fused(a, q[3], total[3])
+
+
+@inline
 def add_product(total: Quaternion, p: Quaternion, q: Quaternion) -> Quaternion:
     """total + p·q."""
-    a = p[0]
-    real = fused(a, q[0], total[0]), fused(a, q[1], total[1]), fused(a, q[2], total[2]), fused(a, q[3], total[3])
-    return _add_imaginary_product(real, p, q)
+    return _add_imaginary_product(add_scaled(total, q, p[0]), p, q)
 
 
 @inline

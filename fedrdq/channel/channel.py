@@ -1,7 +1,5 @@
 """The channel: a vector goes in, a few bytes travel, and the vector plus Gaussian noise comes out."""
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -12,7 +10,7 @@ from fedrdq.channel.covariance import Covariance
 from fedrdq.channel.noisy_sum import MAX_SIZE, NoisySum
 from fedrdq.channel.payload import claimed_size
 from fedrdq.channel.scheme import Scheme
-from fedrdq.channel.segment import encode_segment
+from fedrdq.channel.segment import encode_segments
 from fedrdq.channel.shapings import shaping_for
 from fedrdq.errors import InputError, PayloadError
 
@@ -91,8 +89,8 @@ class Channel:
         if self._covariance is not None:
             self._covariance.check_size(len(vector))
             vector = self._covariance.whiten(vector)
-        work = partial(encode_segment, self._shaping, envelope.stream_key, vector, self.sigma)
-        return envelope.seal(tiling.in_parallel(work, tiling.segments(len(vector), self.block)))
+        segments = tiling.segments(len(vector), self.block)
+        return envelope.seal(encode_segments(self._shaping, envelope.stream_key, vector, self.sigma, segments))
 
     def decode(
         self, payload: bytes, key: bytes, size: int | None = None, rng: np.random.Generator | None = None

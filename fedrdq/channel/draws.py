@@ -7,7 +7,10 @@ from fedrdq.channel.keystream import Keystream, Use
 from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.elementary import log, normal_radius, on_circle
 from fedrdq.kernels.jit import inline, kernel
-from fedrdq.kernels.lanes import Lanes, Rows, Words, splat, sqrt, store, uniform
+from fedrdq.kernels.lanes import WIDTH, Lanes, Rows, Words, empty_rows, load, splat, sqrt, store, uniform
+from fedrdq.lattices.cosets import Cosets
+from fedrdq.lattices.lattice import find_nearest
+from fedrdq.lattices.leech_trellis import TABLE_ROWS
 
 _FACTORS = 16  # So many uniforms can be multiplied before a logarithm without underflow.
 
@@ -19,7 +22,7 @@ def _fine(words: Words, row: int) -> Lanes:
 
 @inline
 def _normal_pair(words: Words, row: int) -> tuple[Lanes, Lanes]:
-    return on_circle(normal_radius(_fine(words, row), True), _fine(words, row + 1), True)
+    return on_circle(normal_radius(_fine(words, row)), _fine(words, row + 1))
 
 
 @kernel
@@ -50,11 +53,33 @@ def _chis(words: Words, degrees: int, factor: float, out: Rows) -> None:
             product = splat(1.0)
             for i in range(start, min(start + _FACTORS, degrees // 2)):
                 product *= _fine(words, first + i)
-            square -= 2.0 * log(product, True)
+            square -= 2.0 * log(product)
         if degrees % 2:
             normal, _ = _normal_pair(words, first + per_row - 2)
             square += normal * normal
         store(out, row, sqrt(square) * factor)
+
+
+@kernel
+def _add_cell_energies(words: Words, cosets: Cosets, space: Rows, out: Rows) -> None:
+    """The words hold the tiles of one slot after those of another. `space` has room for three tiles and a table."""
+    block = (len(space) - TABLE_ROWS) // 3
+    points, nearest, labels = space[:block], space[block : 2 * block], space[2 * block : 3 * block]
+    for tile in range(len(words) // block):
+        make_dither(words[tile * block : (tile + 1) * block], cosets.steps, points)
+        find_nearest(cosets, points, nearest, labels, space[3 * block :])
+        energy = load(out, tile % len(out))
+        for row in range(block):
+            error = load(nearest, row) - load(points, row)
+            energy += error * error
+        store(out, tile % len(out), energy)
+
+
+def draw_cell_energies(stream: Keystream, chunk: Stretch, cosets: Cosets, slots: range) -> Rows:
+    """For each block, the sum over the slots of ‖V‖², where V is uniform on the block's Voronoi cells."""
+    energies, space = np.zeros((chunk.tiles, WIDTH)), empty_rows(3 * chunk.block + TABLE_ROWS)
+    _add_cell_energies(stream.draw_each(chunk, Use.DITHER, slots), cosets, space, energies)
+    return energies
 
 
 def draw_normals(stream: Keystream, stretch: Stretch, index: int, out: Rows) -> None:

@@ -1,23 +1,24 @@
 """Random words from a key: AES-256 in counter mode, with a stream of its own for every use.
 
-The stream is the AES-GCM encryption of zeros, without its tag. That is plain counter mode from the count 2 on, and
-OpenSSL runs it up to twice as fast under this name.
+A kernel computes it on CPUs with vector AES instructions, and OpenSSL on all others.
 """
 
 import enum
+import functools
 import os
 import struct
 
 import numpy as np
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from fedrdq.channel.tiling import Stretch, chunk_tiles
+from fedrdq.kernels import aes
 from fedrdq.kernels.lanes import Words, empty_rows
 
 KEY_BYTES = 32
 _ROW_BYTES = 64
-_TAG_BYTES = 16
-_NONCE = struct.Struct(">III")
+_COUNTER = struct.Struct(">IIII")
+_NEXT_CHUNK, _NEXT_INDEX = (1, 0), (0, 1)
 
 
 class Use(enum.IntEnum):
@@ -36,25 +37,58 @@ def private_key(rng: np.random.Generator | None) -> bytes:
     return os.urandom(KEY_BYTES) if rng is None else rng.bytes(KEY_BYTES)
 
 
+def _fill_by_library(
+    key: bytes, nonce: tuple[int, int, int], step: tuple[int, int], each: int, rows: int, out: Words
+) -> None:
+    """What `aes.fill_streams` does."""
+    use, chunk, index = nonce
+    cipher, data = Cipher(algorithms.AES(key), modes.CTR(bytes(_COUNTER.size))).encryptor(), out.data.cast("B")
+    zeros = memoryview(bytes(min(each, rows) * _ROW_BYTES))
+    for first in range(0, rows, each):
+        cipher.reset_nonce(_COUNTER.pack(use, chunk, index, aes.FIRST_COUNT))
+        cipher.update_into(zeros[: (rows - first) * _ROW_BYTES], data[first * _ROW_BYTES :])
+        chunk, index = chunk + step[0], index + step[1]
+
+
+@functools.cache
+def _kernel_works() -> bool:
+    """The noise rests on these words, so the kernel is only used once it has agreed with OpenSSL on this machine."""
+    if not aes.available():
+        return False
+    key, rows = bytes(range(KEY_BYTES)), 11
+    ours, theirs = (empty_rows(rows + aes.ROWS_AT_ONCE, np.uint64) for _ in range(2))
+    aes.fill_streams(aes.empty_schedule(key), (1, 2, 3), (1, 2), 6, rows, ours)
+    _fill_by_library(key, (1, 2, 3), (1, 2), 6, rows, theirs)
+    return np.array_equal(ours[:rows], theirs[:rows])
+
+
 class Keystream:
-    """The streams of one key. Not for use by several threads at once."""
+    """The streams of one key. A draw overwrites the one before it. Not for use by several threads at once."""
 
-    def __init__(self, key: bytes) -> None:
-        self._cipher = AESGCM(key)
-        self._make_room(0)
+    def __init__(self, key: bytes | None = None) -> None:
+        """Without a key, nothing can be drawn until `rekey`."""
+        self._words: Words = empty_rows(0, np.uint64)
+        if key is not None:
+            self.rekey(key)
 
-    def _make_room(self, rows: int) -> None:
-        self._words: Words = empty_rows(rows + 1, np.uint64)  # The last row takes the tag.
-        self._bytes, self._zeros = self._words.data.cast("B"), memoryview(bytes(rows * _ROW_BYTES))
+    def rekey(self, key: bytes) -> None:
+        """Go over to another key, and keep the memory."""
+        self._key = key
 
     def draw(self, stretch: Stretch, tile_rows: int, use: Use, index: int = 0) -> Words:
-        """`tile_rows` × 8 words for each tile, from the start of each chunk's stream. The next draw overwrites them."""
-        rows = stretch.tiles * tile_rows
-        if len(self._words) <= rows:
-            self._make_room(rows)
-        size, step = rows * _ROW_BYTES, chunk_tiles(stretch.block) * tile_rows * _ROW_BYTES
-        for chunk, start in enumerate(range(0, size, step), stretch.number):
-            length = min(step, size - start)
-            out = self._bytes[start : start + length + _TAG_BYTES]
-            self._cipher.encrypt_into(_NONCE.pack(use, chunk, index), self._zeros[:length], None, out)
+        """`tile_rows` × 8 words for each tile, from the start of each chunk's stream."""
+        each = chunk_tiles(stretch.block) * tile_rows
+        return self._fill((int(use), stretch.number, index), _NEXT_CHUNK, each, stretch.tiles * tile_rows)
+
+    def draw_each(self, chunk: Stretch, use: Use, indices: range) -> Words:
+        """A word for each of one chunk's coordinates, from the stream of each of consecutive indices in turn."""
+        return self._fill((int(use), chunk.number, indices.start), _NEXT_INDEX, chunk.rows, chunk.rows * len(indices))
+
+    def _fill(self, nonce: tuple[int, int, int], step: tuple[int, int], each: int, rows: int) -> Words:
+        if len(self._words) < rows + aes.ROWS_AT_ONCE:
+            self._words = empty_rows(rows + aes.ROWS_AT_ONCE, np.uint64)
+        if _kernel_works():
+            aes.fill_streams(aes.empty_schedule(self._key), nonce, step, each, rows, self._words)
+        else:
+            _fill_by_library(self._key, nonce, step, each, rows, self._words)
         return self._words[:rows]

@@ -66,16 +66,12 @@ def code_stretch(
         span = slice(first * block, (first + tiles) * block)
         values, own_scales = rows[span], scales[first : first + tiles]
         size, count = len(values), len(values) // dimension
-        points = values if coder.decoding else space.points[:size]
-        cells = Cells(
-            space.centres[:size], space.nearest[:size], points, space.nearest_labels[:count], space.labels[:count]
-        )
+        # A decoder's points start as the nearest ones, so one array serves for both.
+        nearest, points = (values, values) if coder.decoding else (space.nearest[:size], space.points[:size])
+        cells = Cells(space.centres[:size], nearest, points, space.nearest_labels[:count], space.labels[:count])
         make_dither(dither[span], cosets.steps, cells.centres)
-        find_nearest(cosets, cells.centres, cells.nearest, cells.nearest_labels, batch.table)
-        if coder.decoding:
-            for row in range(size):
-                store(points, row, load(cells.nearest, row))
-        else:
+        find_nearest(cosets, cells.centres, nearest, cells.nearest_labels, batch.table)
+        if not coder.decoding:
             _aim(values, own_scales, cells.centres)
             find_nearest(cosets, values, points, cells.labels, batch.table)
         pair = levels[chunk], levels[chunk + 1]

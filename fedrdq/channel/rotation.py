@@ -11,12 +11,12 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from fedrdq.channel.algebra import add_product, conjugate, read, scaled, squared_norm, times, write
+from fedrdq.channel.algebra import add_product, add_scaled, conjugate, read, scaled, squared_norm, times, write
+from fedrdq.channel.box_muller import normal_pairs
 from fedrdq.channel.keystream import Keystream, Use
 from fedrdq.channel.tiling import Stretch
-from fedrdq.kernels.elementary import normal_radius, on_circle
 from fedrdq.kernels.jit import inline, kernel
-from fedrdq.kernels.lanes import Rows, Words, empty_rows, if_less, load, splat, sqrt, store, uniform
+from fedrdq.kernels.lanes import Rows, Words, empty_rows, if_less, load, splat, sqrt, store
 
 REAL, QUATERNION, OCTONION = 1, 4, 8
 _LEAST_BATCH_WORDS = 128
@@ -53,22 +53,30 @@ def _real_stage(rows: Rows, first: int, normals: Rows, start: int, length: int, 
 
 @inline
 def _quaternion_stage(rows: Rows, first: int, normals: Rows, start: int, length: int, inverse: bool) -> None:
-    """H·diag(−φ, 1, …, 1), where H reflects in g + φ‖g‖e₁ and φ is the phase g₁/|g₁|."""
-    lead = read(normals, start)
-    square = squared_norm(lead)
+    """H·diag(−φ, 1, …, 1), where H reflects in g + φ‖g‖e₁ and φ is the phase g₁/|g₁|.
+
+    Multiplied out, with p = Σ ḡᵢxᵢ over i > 1, n = ‖g‖ and a = |g₁|, it sends x₁ to g₁(x₁ − p/a)/n and adds
+    gᵢ(x₁ − p/(n + a))/n to the others. Its inverse, with q = ḡ₁x₁, gives (q + p)/n and adds −gᵢ(q/a + p/(n + a))/n.
+    """
+    square = squared_norm(read(normals, start))
     lead_norm = sqrt(square)
     for i in range(4, length, 4):
         square += squared_norm(read(normals, start + i))
     norm = sqrt(square)
-    turn = scaled(lead, -1.0 / lead_norm)
-    lead = scaled(turn, -(lead_norm + norm))
-    head = read(rows, first) if inverse else times(turn, read(rows, first))
-    product = times(conjugate(lead), head)
+    both = norm + lead_norm
+    unit = 1.0 / (norm * lead_norm * both)
+    zero = splat(0.0)
+    product = zero, zero, zero, zero
     for i in range(4, length, 4):
         product = add_product(product, conjugate(read(normals, start + i)), read(rows, first + i))
-    amount = scaled(product, -1.0 / (norm * (norm + lead_norm)))
-    head = add_product(head, lead, amount)
-    write(rows, first, times(conjugate(turn), head) if inverse else head)
+    if inverse:
+        head = times(conjugate(read(normals, start)), read(rows, first))
+        amount = add_scaled(scaled(head, -unit * both), product, -unit * lead_norm)
+        write(rows, first, scaled(add_scaled(head, product, splat(1.0)), unit * lead_norm * both))
+    else:
+        head = scaled(read(rows, first), unit * lead_norm * both)
+        amount = add_scaled(head, product, -unit * lead_norm)
+        write(rows, first, times(read(normals, start), add_scaled(head, product, -unit * both)))
     for i in range(4, length, 4):
         write(rows, first + i, add_product(read(rows, first + i), read(normals, start + i), amount))
 
@@ -84,17 +92,6 @@ def _octonion_stage(rows: Rows, first: int, normals: Rows, inverse: bool) -> Non
     write(rows, first + 4, scaled(add_product(times(d, a), b, conjugate(c)), factor))
 
 
-@inline
-def _box_muller(words: Words, first: int, count: int, normals: Rows) -> None:
-    """Two normals from each word. Two short loops overlap better in the CPU's pipeline than one long one."""
-    for i in range(count):
-        store(normals, 2 * i, normal_radius(uniform(words, first + i, 32, 32), False))
-    for i in range(count):
-        one, other = on_circle(load(normals, 2 * i), uniform(words, first + i, 0, 32), False)
-        store(normals, 2 * i, one)
-        store(normals, 2 * i + 1, other)
-
-
 @kernel
 def _apply_stages(
     rows: Rows, words: Words, normals: Rows, stages: NDArray[np.int64], block: int, algebra: int, inverse: bool
@@ -103,7 +100,7 @@ def _apply_stages(
     tiles = len(rows) // block
     words_per_tile = len(words) // tiles
     for tile in range(tiles):
-        _box_muller(words, tile * words_per_tile, words_per_tile, normals)
+        normal_pairs(words, tile * words_per_tile, words_per_tile, normals)
         for n in range(len(stages)):
             stage = len(stages) - 1 - n if inverse else n
             length, start = stages[stage, 0], stages[stage, 1]

@@ -1,11 +1,12 @@
 """One segment's way through the channel, in units of σ: flattening, rotation, quantizer and coder, and back."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fedrdq.channel import tiling
+from fedrdq.channel import threads, tiling
 from fedrdq.channel.flatten import flatten
 from fedrdq.channel.keystream import Keystream, Use
 from fedrdq.channel.quantizer import code_stretch
@@ -41,26 +42,6 @@ def _normalize(rows: Rows, factor: float, spare: Rows) -> float:
     return spare[0].sum()
 
 
-class _Codec:
-    """What both directions do alike: draw a stretch's shared randomness, and run the quantizer and coder over it."""
-
-    def __init__(self, shaping: Shaping, key: bytes, coder: Coder, largest: Stretch) -> None:
-        self.shaping, self.stream, self.coder, self.level = shaping, Keystream(key), coder, 0
-        lattice = shaping.lattice
-        geometry = lattice.second_moment, lattice.minimum_distance, lattice.covering_radius
-        space = empty_cells(largest.split()[0].rows, lattice.dimension), empty_batch(lattice.dimension)
-        self._fixed = coder, shaping.cosets, geometry, *space
-        self.rows, self._scales = empty_rows(largest.rows), empty_rows(largest.tiles)
-
-    def code(self, stretch: Stretch, levels: Sequence[int]) -> float:
-        scales, all_levels = self._scales[: stretch.tiles], np.array([self.level, *levels], np.int64)
-        self.shaping.draw_scales(self.stream, stretch, scales)
-        dither = self.stream.draw(stretch, stretch.block, Use.DITHER)
-        energy = code_stretch(*self._fixed, self.rows[: stretch.rows], scales, dither, stretch.blocks, all_levels)
-        self.level = int(all_levels[-1])
-        return energy
-
-
 def _load(x: np.ndarray, sigma: float, chunk: Stretch, rows: Rows) -> float:
     """Copy a chunk of x/σ into `rows`, padded with zeros, and return its root mean square."""
     part, flat = x[chunk.span], rows.reshape(-1)
@@ -73,34 +54,80 @@ def _load(x: np.ndarray, sigma: float, chunk: Stretch, rows: Rows) -> float:
     return math.sqrt(energy / chunk.size)
 
 
-def encode_segment(shaping: Shaping, key: bytes, x: np.ndarray, sigma: float, stretches: Sequence[Stretch]) -> bytes:
-    """Quantize and code the given stretches of x."""
-    codec = _Codec(shaping, key, range_coder.encoder(most_bytes(stretches)), stretches[0])
-    for stretch in stretches:
-        rows, levels = codec.rows[: stretch.rows], [codec.level]
-        for chunk in stretch.split():
-            part = rows[(chunk.start - stretch.start) // WIDTH :][: chunk.rows]
-            levels.append(choose_level(_load(x, sigma, chunk, part), levels[-1]))
-            flatten(part.reshape(-1)[: chunk.size])
-        stretch.spread(rows)
-        rotate(rows, codec.stream, stretch, shaping.algebra, inverse=True)
-        codec.code(stretch, levels[1:])
-    return range_coder.finish(codec.coder)
+class Codec:
+    """The working memory for one segment at a time, in either direction. Not for use by several threads at once."""
+
+    def __init__(self, shaping: Shaping, largest: Stretch) -> None:
+        self._shaping, self._stream, self._private = shaping, Keystream(), Keystream()
+        lattice = shaping.lattice
+        geometry = lattice.second_moment, lattice.minimum_distance, lattice.covering_radius
+        space = empty_cells(largest.split()[0].rows, lattice.dimension), empty_batch(lattice.dimension)
+        self._fixed = shaping.cosets, geometry, *space
+        self._scales = empty_rows(largest.tiles)
+
+    @classmethod
+    def spares(cls, shaping: Shaping, segments: Sequence[Sequence[Stretch]]) -> threads.Spares["Codec"]:
+        return threads.Spares(lambda: cls(shaping, segments[0][0]))
+
+    def encode(self, key: bytes, x: np.ndarray, sigma: float, stretches: Sequence[Stretch]) -> bytes:
+        """Quantize and code the given stretches of x."""
+        self._stream.rekey(key)
+        coder, space, levels = range_coder.encoder(most_bytes(stretches)), empty_rows(stretches[0].rows), [0]
+        for stretch in stretches:
+            rows, levels = space[: stretch.rows], levels[-1:]
+            for chunk in stretch.split():
+                part = rows[(chunk.start - stretch.start) // WIDTH :][: chunk.rows]
+                levels.append(choose_level(_load(x, sigma, chunk, part), levels[-1]))
+                flatten(part.reshape(-1)[: chunk.size])
+            stretch.spread(rows)
+            rotate(rows, self._stream, stretch, self._shaping.algebra, inverse=True)
+            self._code(coder, stretch, rows, np.array(levels, np.int64))
+        return range_coder.finish(coder)
+
+    def decode(
+        self, key: bytes, private_key: bytes, data: memoryview, stretches: Sequence[Stretch], limit: float, out: Rows
+    ) -> float:
+        """Write the flattened y/σ to the start of `out`, and return the least energy that the input can have had.
+
+        Once that energy is over `limit`, the rest is not decoded.
+        """
+        self._stream.rekey(key)
+        self._private.rekey(private_key)
+        coder, energy, level = range_coder.decoder(data), 0.0, 0
+        for stretch in stretches:
+            rows, out = out[: stretch.rows], out[stretch.rows :]
+            levels = np.array([level] * (1 + stretch.chunks), np.int64)
+            energy += self._code(coder, stretch, rows, levels)
+            level, left = levels[-1], range_coder.unread(coder)
+            if left < 0 or (left > 0 and stretch is stretches[-1]):
+                raise PayloadError("the payload is malformed: its coded stream does not end with its last coordinate")
+            if not energy <= limit:
+                break
+            self._shaping.perturb(self._private, stretch, rows)
+            rotate(rows, self._stream, stretch, self._shaping.algebra)
+            stretch.gather(rows)
+        return energy
+
+    def _code(self, coder: Coder, stretch: Stretch, rows: Rows, levels: NDArray[np.int64]) -> float:
+        """What both directions do alike: draw the shared randomness, and run the quantizer and the coder."""
+        scales = self._scales[: stretch.tiles]
+        self._shaping.draw_scales(self._stream, stretch, scales)
+        dither = self._stream.draw(stretch, stretch.block, Use.DITHER)
+        return code_stretch(coder, *self._fixed, rows, scales, dither, stretch.blocks, levels)
 
 
-def decode_segment(
-    shaping: Shaping, key: bytes, private_key: bytes, data: memoryview, stretches: Sequence[Stretch]
-) -> Iterator[tuple[Stretch, Rows, float]]:
-    """Yield each stretch, its flattened y/σ, and the least energy that its input can have had.
+def encode_segments(
+    shaping: Shaping, key: bytes, x: np.ndarray, sigma: float, segments: Sequence[Sequence[Stretch]]
+) -> list[bytes]:
+    """Each segment's stream, coded on all cores."""
+    codecs = Codec.spares(shaping, segments)
 
-    The values are overwritten by the next stretch's.
-    """
-    codec, private = _Codec(shaping, key, range_coder.decoder(data), stretches[0]), Keystream(private_key)
-    for stretch in stretches:
-        energy, rows = codec.code(stretch, [0] * len(stretch.split())), codec.rows[: stretch.rows]
-        left = range_coder.unread(codec.coder)
-        if left < 0 or (left > 0 and stretch is stretches[-1]):
-            raise PayloadError("the payload is malformed: its coded stream does not end with its last coordinate")
-        shaping.perturb(private, stretch, rows)
-        rotate(rows, codec.stream, stretch, shaping.algebra)
-        yield stretch, stretch.gather(rows), energy
+    def encode(stretches: Sequence[Stretch]) -> bytes:
+        codec = codecs.get()
+        stream = codec.encode(key, x, sigma, stretches)
+        codecs.put(codec)
+        return stream
+
+    streams: list[bytes] = []
+    threads.in_order(encode, segments, streams.append)
+    return streams

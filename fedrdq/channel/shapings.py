@@ -1,6 +1,7 @@
 """The three ways to shape a quantization error R(S·V + Z) into Gaussian noise, in units of σ."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -13,6 +14,8 @@ from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
 from fedrdq.lattices.lattice import quantize
 from fedrdq.theory.weibull import weibull_parameters
+
+_FILL_COORDINATES = 1 << 17
 
 
 class Shaping(ABC):
@@ -30,16 +33,17 @@ class Shaping(ABC):
     def perturb(self, private: Keystream, stretch: Stretch, rows: Rows) -> None:  # noqa: B027 - only weibull has a Z
         """Add Z, before the rotation."""
 
-    @abstractmethod
-    def draw_noise(self, private: Keystream, stretch: Stretch, slots: int) -> Rows:
-        """Noise with the law of the summed errors of `slots` payloads."""
+    def slots_at_once(self, chunk: Stretch) -> int:
+        """How many slots are worth a call of `draw_slots`."""
+        return max(_FILL_COORDINATES // (chunk.rows * WIDTH), 1)
 
-    def _draw_cells(self, private: Keystream, stretch: Stretch, slot: int) -> Rows:
-        """V for one slot."""
-        points, nearest = empty_rows(stretch.rows), empty_rows(stretch.rows)
-        draws.make_dither(private.draw(stretch, stretch.block, Use.DITHER, slot), self.cosets.steps, points)
-        quantize(self.cosets, points, nearest)
-        return np.subtract(nearest, points, out=nearest)
+    @abstractmethod
+    def draw_slots(self, private: Keystream, chunk: Stretch, slots: range) -> Rows:
+        """The sum of what these empty slots draw. Those of all slots, added up, go to `noise_of`."""
+
+    @abstractmethod
+    def noise_of(self, private: Keystream, chunk: Stretch, drawn: Rows) -> Rows:
+        """Noise with the law of the summed errors of as many payloads as there were slots."""
 
 
 def _normals(private: Keystream, stretch: Stretch, index: int = 0) -> Rows:
@@ -67,10 +71,12 @@ class Chi(Shaping):
     def draw_scales(self, shared: Keystream, stretch: Stretch, out: Rows) -> None:
         draws.draw_chi(shared, stretch, stretch.block, self._factor, out)
 
-    def draw_noise(self, private: Keystream, stretch: Stretch, slots: int) -> Rows:
+    def draw_slots(self, private: Keystream, chunk: Stretch, slots: range) -> Rows:
+        return draws.draw_cell_energies(private, chunk, self.cosets, slots)
+
+    def noise_of(self, private: Keystream, chunk: Stretch, drawn: Rows) -> Rows:
         # Given their cell norms the slots' errors are independent Gaussians, so one draw makes their sum.
-        energies = sum(_block_energies(self._draw_cells(private, stretch, slot), stretch) for slot in range(slots))
-        return _scale_blocks(_normals(private, stretch), stretch, np.sqrt(energies) * self._factor)
+        return _scale_blocks(_normals(private, chunk), chunk, np.sqrt(drawn) * self._factor)
 
 
 class Weibull(Shaping):
@@ -91,16 +97,26 @@ class Weibull(Shaping):
     def perturb(self, private: Keystream, stretch: Stretch, rows: Rows, slot: int = 0) -> None:
         rows += draws.draw_weibull(private, stretch, slot, self._shape, self._weibull_scale)
 
-    def draw_noise(self, private: Keystream, stretch: Stretch, slots: int) -> Rows:
-        total = np.zeros((stretch.rows, WIDTH))
-        for slot in range(slots):
-            error = self._scale * self._draw_cells(private, stretch, slot)
-            self.perturb(private, stretch, error, slot)
+    def draw_slots(self, private: Keystream, chunk: Stretch, slots: range) -> Rows:
+        total = np.zeros((chunk.rows, WIDTH))
+        for slot in slots:
+            error = self._scale * self._draw_cells(private, chunk, slot)
+            self.perturb(private, chunk, error, slot)
             # A Haar rotation keeps the norm and makes the direction uniform.
-            direction = _normals(private, stretch, slot)
-            factors = np.sqrt(_block_energies(error, stretch) / _block_energies(direction, stretch))
-            total += _scale_blocks(direction, stretch, factors)
+            direction = _normals(private, chunk, slot)
+            factors = np.sqrt(_block_energies(error, chunk) / _block_energies(direction, chunk))
+            total += _scale_blocks(direction, chunk, factors)
         return total
+
+    def noise_of(self, private: Keystream, chunk: Stretch, drawn: Rows) -> Rows:
+        return drawn
+
+    def _draw_cells(self, private: Keystream, chunk: Stretch, slot: int) -> Rows:
+        """V for one slot."""
+        points, nearest = empty_rows(chunk.rows), empty_rows(chunk.rows)
+        draws.make_dither(private.draw(chunk, chunk.block, Use.DITHER, slot), self.cosets.steps, points)
+        quantize(self.cosets, points, nearest)
+        return np.subtract(nearest, points, out=nearest)
 
 
 class Layered(Shaping):
@@ -112,8 +128,14 @@ class Layered(Shaping):
     def draw_scales(self, shared: Keystream, stretch: Stretch, out: Rows) -> None:
         draws.draw_chi(shared, stretch, 3, 2.0, out)
 
-    def draw_noise(self, private: Keystream, stretch: Stretch, slots: int) -> Rows:
-        return _normals(private, stretch) * math.sqrt(slots)
+    def slots_at_once(self, chunk: Stretch) -> int:
+        return sys.maxsize
+
+    def draw_slots(self, private: Keystream, chunk: Stretch, slots: range) -> Rows:
+        return np.full((1, 1), float(len(slots)))  # Each error has the variance 1, so they need only be counted.
+
+    def noise_of(self, private: Keystream, chunk: Stretch, drawn: Rows) -> Rows:
+        return _normals(private, chunk) * np.sqrt(drawn)
 
 
 def shaping_for(settings: ChannelSettings) -> Shaping:

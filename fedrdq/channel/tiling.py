@@ -7,21 +7,14 @@ is sixteen chunks that share one coder stream; segments are independent, so thre
 The kernels take a *stretch* of several chunks at a time. That changes no byte, but threads then wait less for the GIL.
 """
 
-import functools
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
-
-import numba
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from fedrdq.kernels.lanes import WIDTH, Rows
 
 _CHUNK_COORDINATES = 1 << 14
 _SEGMENT_CHUNKS = 16
 _STRETCH_CHUNKS = 4
-
-_Result = TypeVar("_Result")
 
 
 def chunk_tiles(block: int) -> int:
@@ -52,6 +45,10 @@ class Stretch(NamedTuple):
     @property
     def rows(self) -> int:
         return self.tiles * self.block
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.tiles // chunk_tiles(self.block))
 
     def split(self, chunks: int = 1) -> list["Stretch"]:
         """Cut it into stretches of so many chunks."""
@@ -90,17 +87,3 @@ def segments(size: int, block: int) -> list[list[Stretch]]:
 
 def chunks(stretches: Sequence[Stretch]) -> list[Stretch]:
     return [chunk for stretch in stretches for chunk in stretch.split()]
-
-
-@functools.lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads that outlive a call, since new ones are slow to reach another core. A forked process gets its own."""
-    return ThreadPoolExecutor(threads, "fedrdq")
-
-
-def in_parallel(work: Callable[..., _Result], *arguments: Sequence[object]) -> list[_Result]:
-    """`map` on up to NUMBA_NUM_THREADS threads. No result depends on their number."""
-    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    if min(threads, len(arguments[0])) <= 1:
-        return list(map(work, *arguments))
-    return list(_pool(threads, os.getpid()).map(work, *arguments))

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from fedrdq.coding.points import code_point
+from fedrdq.coding.points import code_coset_point, code_point
 from fedrdq.coding.probabilities import sharpness, weigh_cell
 from fedrdq.coding.range_coder import Coder, code_bit, code_uniform
 from fedrdq.coding.workspace import BETA, CHANCE, DIFFERENCE, FLAGGED, OWN_BETA, SHARE, Batch, Cells, enqueue, send_home
 from fedrdq.kernels.jit import inline, routine
 from fedrdq.kernels.lanes import WIDTH, Lanes, Rows, load, splat, store
 from fedrdq.lattices.cosets import Cosets
-from fedrdq.lattices.e8 import weigh_neighbours
+from fedrdq.lattices.e8 import E8_COSETS, weigh_neighbours
 
 #: No point of any lattice costs more than this for each of its coordinates.
 MOST_BYTES_PER_COORDINATE = 40
@@ -50,6 +50,20 @@ def _code_level(coder: Coder, previous: int, level: int) -> int:
     return (previous - _OCTAVE + code_uniform(coder, 2 * _OCTAVE, level - previous + _OCTAVE)) % _LEVELS
 
 
+@inline
+def _share(notes: Rows, place: int) -> float:
+    return min(notes[SHARE, place], _SUREST) if notes[FLAGGED, place] else 0.0
+
+
+@routine
+def _decode_e8_batch(coder: Coder, cells: Cells, batch: Batch, count: int) -> None:
+    """The loop of `_code_batch` as a server runs it by default, compiled for a known lattice and direction."""
+    decoder = Coder(coder.state, coder.data, True)
+    for place in range(count):
+        code_coset_point(decoder, E8_COSETS, batch, place, _share(batch.notes, place))
+        send_home(batch, place, cells, len(E8_COSETS.steps))
+
+
 @routine
 def _code_batch(coder: Coder, cosets: Cosets, cells: Cells, batch: Batch, count: int) -> None:
     notes = batch.notes
@@ -59,22 +73,26 @@ def _code_batch(coder: Coder, cosets: Cosets, cells: Cells, batch: Batch, count:
     store(
         notes, SHARE, 1.0 / weigh_cell(cosets, batch.centres, batch.nearest, 0, load(notes, BETA), peaked, batch.table)
     )
+    if coder.decoding and cosets.gosset:
+        _decode_e8_batch(coder, cells, batch, count)
+        return
     for place in range(count):
-        code_point(coder, cosets, batch, place, min(notes[SHARE, place], _SUREST) if notes[FLAGGED, place] else 0.0)
+        code_point(coder, cosets, batch, place, _share(notes, place))
         if coder.decoding:
-            send_home(batch, place, cells)
+            send_home(batch, place, cells, len(cosets.steps))
 
 
 @inline
-def _prepare_flags(cosets: Cosets, cells: Cells, batch: Batch, first: int, beta: Lanes) -> None:
+def _prepare_flags(coder: Coder, cosets: Cosets, cells: Cells, batch: Batch, first: int, beta: Lanes) -> None:
     """Note the chance that each lane's point is the nearest one, and how far from it the point is."""
     if cosets.gosset:
         total = 1.0 + weigh_neighbours(cells.centres, cells.nearest, first, beta)
     else:
         total = weigh_cell(cosets, cells.centres, cells.nearest, first, beta, True, batch.table)
     difference = splat(0.0)
-    for row in range(first, first + len(batch.points)):
-        difference += abs(load(cells.nearest, row) - load(cells.points, row))
+    if not coder.decoding:
+        for row in range(first, first + len(batch.points)):
+            difference += abs(load(cells.nearest, row) - load(cells.points, row))
     store(batch.notes, CHANCE, 1.0 / total)
     store(batch.notes, DIFFERENCE, difference)
 
@@ -93,7 +111,7 @@ def code_chunk(
     """Code the points of a chunk, of at most `blocks` blocks, and return the chunk's level.
 
     `geometry` is the lattice's second moment, minimum distance and covering radius. `levels` is the previous chunk's
-    level and this one's. A decoder's `cells.points` must start as a copy of `cells.nearest`.
+    level and this one's. A decoder's `cells.points` must start as the nearest points, and may be `cells.nearest`.
     """
     level = _code_level(coder, levels[0], levels[1])
     if level == _SILENT:
@@ -110,7 +128,7 @@ def code_chunk(
             any_flag |= notes[OWN_BETA, lane] >= peak
         for cell in range(tile * cells_per_block, (tile + 1) * cells_per_block):
             if any_flag:
-                _prepare_flags(cosets, cells, batch, cell * len(batch.points), beta)
+                _prepare_flags(coder, cosets, cells, batch, cell * len(batch.points), beta)
             for lane in range(min(WIDTH, blocks - tile * WIDTH)):
                 flagged = notes[OWN_BETA, lane] >= peak
                 if flagged and not code_bit(coder, min(notes[CHANCE, lane], _SUREST), notes[DIFFERENCE, lane] > 0):

@@ -156,17 +156,29 @@ def _code_leech_class(coder: Coder, cosets: Cosets, batch: Batch, lane: int, lab
 
 
 @inline
+def _code_label(coder: Coder, batch: Batch, lane: int, count: int, share: float) -> tuple[int, float]:
+    if count == 1:
+        return 0, share
+    for n in range(count):
+        batch.weights[n >> 3, n & 7] = batch.table[CLASSES + n, lane]
+    own = 0 if coder.decoding else int(batch.notes[LABEL, lane])
+    return _choose(coder, batch.weights, count, own, int(batch.notes[NEAREST_LABEL, lane]), share)
+
+
+@inline
+def code_coset_point(coder: Coder, cosets: Cosets, batch: Batch, lane: int, share: float) -> None:
+    """`code_point` for every lattice but Leech."""
+    label, share = _code_label(coder, batch, lane, len(cosets.offsets), share)
+    span = range(len(cosets.steps))
+    _code_parities(coder, cosets, batch, lane, span, (label, 0), 0, share)
+    _code_halves(coder, cosets, batch, lane, span, (label, 0))
+
+
+@inline
 def code_point(coder: Coder, cosets: Cosets, batch: Batch, lane: int, share: float) -> None:
     """Code the point of one cell, whose weights are in the table."""
-    count, label = coset_count(cosets), 0
-    if count > 1:
-        for n in range(count):
-            batch.weights[n >> 3, n & 7] = batch.table[CLASSES + n, lane]
-        own = 0 if coder.decoding else int(batch.notes[LABEL, lane])
-        label, share = _choose(coder, batch.weights, count, own, int(batch.notes[NEAREST_LABEL, lane]), share)
     if cosets.leech:
+        label, share = _code_label(coder, batch, lane, coset_count(cosets), share)
         _code_leech_class(coder, cosets, batch, lane, label, share)
     else:
-        span = range(len(cosets.steps))
-        _code_parities(coder, cosets, batch, lane, span, (label, 0), 0, share)
-        _code_halves(coder, cosets, batch, lane, span, (label, 0))
+        code_coset_point(coder, cosets, batch, lane, share)

@@ -1,8 +1,7 @@
 """The coder's working memory."""
 
+import itertools
 from typing import NamedTuple
-
-import numpy as np
 
 from fedrdq.kernels.jit import inline
 from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
@@ -40,10 +39,10 @@ def empty_cells(rows: int, dimension: int) -> Cells:
 
 
 def empty_batch(dimension: int) -> Batch:
-    sizes = np.cumsum([dimension, dimension, dimension, HALF + 1, TABLE_ROWS, 256 // WIDTH])
-    space = empty_rows(sizes[-1])
+    ends = [*itertools.accumulate([dimension, dimension, dimension, HALF + 1, TABLE_ROWS, 256 // WIDTH], initial=0)]
+    space = empty_rows(ends[-1])
     space.fill(0)
-    return Batch(*np.split(space, sizes[:-1]))
+    return Batch(*(space[start:end] for start, end in itertools.pairwise(ends)))
 
 
 @inline
@@ -60,8 +59,8 @@ def enqueue(batch: Batch, place: int, cells: Cells, cell: int, lane: int, flagge
 
 
 @inline
-def send_home(batch: Batch, place: int, cells: Cells) -> None:
+def send_home(batch: Batch, place: int, cells: Cells, dimension: int) -> None:
     """Copy a decoded point back to its chunk."""
-    dimension, cell, lane = len(batch.points), int(batch.notes[HOME_CELL, place]), int(batch.notes[HOME_LANE, place])
+    cell, lane = int(batch.notes[HOME_CELL, place]), int(batch.notes[HOME_LANE, place])
     for i in range(dimension):
         cells.points[cell * dimension + i, lane] = batch.points[i, place]

@@ -1,14 +1,13 @@
 """Elementary functions from +, −, × and ÷ alone.
 
 A C library's `exp` and `log` may differ in the last bit between machines, and one such bit in a probability would
-derail the entropy decoder. These series run in all lanes at once, and give the same bits everywhere unless they are
-told that they need not be `portable`.
+derail the entropy decoder. These series run in all lanes at once, and give the same bits everywhere.
 """
 
 import math
 
 from fedrdq.kernels.jit import inline
-from fedrdq.kernels.lanes import Lanes, exponent, fused, if_less, power_of_two, rint, sqrt
+from fedrdq.kernels.lanes import Lanes, exponent, if_less, power_of_two, rint, sqrt
 
 _LN2 = 0.6931471805599453
 _SQRT2 = 1.4142135623730951
@@ -20,17 +19,12 @@ _WIDEST_POWER = 500.0  # A product of two weights is then never a denormal numbe
 
 
 @inline
-def _affine(a: Lanes, b: Lanes, c: Lanes, portable: bool) -> Lanes:
-    return a * b + c if portable else fused(a, b, c)
-
-
-@inline
-def _series(c: tuple[float, ...], x: Lanes, portable: bool) -> Lanes:
+def _series(c: tuple[float, ...], x: Lanes) -> Lanes:
     """A polynomial of eight terms, by Estrin's scheme."""
     square = x * x
-    low = _affine(_affine(x, c[3], c[2], portable), square, _affine(x, c[1], c[0], portable), portable)
-    high = _affine(_affine(x, c[7], c[6], portable), square, _affine(x, c[5], c[4], portable), portable)
-    return _affine(high, square * square, low, portable)
+    low = (x * c[3] + c[2]) * square + (x * c[1] + c[0])
+    high = (x * c[7] + c[6]) * square + (x * c[5] + c[4])
+    return high * (square * square) + low
 
 
 @inline
@@ -50,12 +44,12 @@ def is_odd(n: Lanes) -> Lanes:
 
 
 @inline
-def log(x: Lanes, portable: bool) -> Lanes:
+def log(x: Lanes) -> Lanes:
     """The natural logarithm of a normal positive number, to a relative error of 4e-14."""
     power = exponent(x * _SQRT2)
     unit = power_of_two(power)
     ratio = (x - unit) / (x + unit)
-    return _affine(ratio, _series(_ATANH, ratio * ratio, portable), power * _LN2, portable)
+    return ratio * _series(_ATANH, ratio * ratio) + power * _LN2
 
 
 @inline
@@ -81,20 +75,20 @@ def decay(x: Lanes) -> Lanes:
 
 
 @inline
-def normal_radius(u: Lanes, portable: bool) -> Lanes:
+def normal_radius(u: Lanes) -> Lanes:
     """The norm of two standard normals, from a uniform on (0, 1)."""
-    return sqrt(-2.0 * log(u, portable))
+    return sqrt(-2.0 * log(u))
 
 
 @inline
-def on_circle(radius: Lanes, v: Lanes, portable: bool) -> tuple[Lanes, Lanes]:
+def on_circle(radius: Lanes, v: Lanes) -> tuple[Lanes, Lanes]:
     """The radius times the cosine and the sine of 2π(v − ½). With `normal_radius`, this is Box–Muller."""
     turns = v - 0.5
     quarters = rint(4.0 * turns)
-    angle = _affine(quarters, -0.25, turns, portable) * (2 * math.pi)
+    angle = (quarters * -0.25 + turns) * (2 * math.pi)
     square = angle * angle
-    cosine, sine = _series(_COSINE, square, portable), angle * _series(_SINE, square, portable)
+    cosine, sine = _series(_COSINE, square), angle * _series(_SINE, square)
     # Turn by the whole quarters. Their cosine and sine are 0 or ±1.
     along = (1.0 - abs(quarters)) * radius
     across = quarters * (2.0 - abs(quarters)) * radius
-    return _affine(cosine, along, -(sine * across), portable), _affine(sine, along, cosine * across, portable)
+    return cosine * along - sine * across, sine * along + cosine * across

@@ -27,7 +27,7 @@ _PICKS = ir.VectorType(ir.IntType(32), WIDTH)
 _ONE_BITS = 0x3FF << 52
 
 # Callers leave out an intrinsic's first parameter, the typing context, which Numba's annotations do not say.
-_intrinsic: Callable[..., Any] = extending.intrinsic
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 def empty_rows(count: int, dtype: type = np.float64) -> NDArray[Any]:
@@ -115,7 +115,7 @@ def _holds_rows(array: Any, dtype: Any) -> bool:
     return isinstance(array, types.Array) and (array.ndim, array.layout, array.dtype) == (2, "C", dtype)
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     """Read one row."""
 
@@ -125,7 +125,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     return (_LANES(array, types.intp), generate) if _holds_rows(array, types.float64) else None
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Write one row."""
 
@@ -136,7 +136,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.none(array, types.intp, _LANES), generate) if _holds_rows(array, types.float64) else None
 
 
-@_intrinsic
+@intrinsic
 def uniform(_: Any, words: Any, row: Any, shift: Any, bits: Any) -> Any:
     """(k + ½) / 2^bits, where k is the field of at most 52 bits at `shift` in each word of a row."""
 
@@ -158,13 +158,17 @@ def _unary(emit: Callable[..., Any]) -> Any:
     def lanewise(_: Any, x: Any) -> Any:
         return _LANES(x), _operation(emit)
 
-    return _intrinsic(lanewise)
+    return intrinsic(lanewise)
 
 
 def _exponent(builder: Any, x: Any) -> Any:
     biased = builder.lshr(builder.bitcast(x, _WORDS), _WORDS([52] * WIDTH))
     shifted = builder.bitcast(builder.or_(biased, _WORDS([(1023 + 52) << 52] * WIDTH)), _FLOATS)
     return builder.fsub(shifted, _FLOATS([2.0**52 + 1023] * WIDTH))
+
+
+def _binade(builder: Any, x: Any) -> Any:
+    return builder.bitcast(builder.and_(builder.bitcast(x, _WORDS), _WORDS([0x7FF << 52] * WIDTH)), _FLOATS)
 
 
 def _power_of_two(builder: Any, x: Any) -> Any:
@@ -183,11 +187,12 @@ lane_numbers = _unary(lambda builder, x: builder.fadd(x, _FLOATS([float(n) for n
 sqrt = _unary(_llvm_function("sqrt"))
 rint = _unary(_llvm_function("rint"))
 exponent = _unary(_exponent)  # floor(log2 x), for normal positive x
+binade = _unary(_binade)  # 2^exponent(x)
 power_of_two = _unary(_power_of_two)  # 2^x for whole x from −1022 to 1023, and linear between them
 swap_1, swap_2, swap_4 = _swap(1), _swap(2), _swap(4)  # each lane trades places with the one that far away
 
 
-@_intrinsic
+@intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where a < b, and `otherwise` in the rest."""
 
@@ -197,7 +202,13 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(a, b, then, otherwise), _operation(emit)
 
 
-@_intrinsic
+@intrinsic
+def with_sign(_: Any, size: Any, sign: Any) -> Any:
+    """`math.copysign`."""
+    return _LANES(size, sign), _operation(_llvm_function("copysign"))
+
+
+@intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, rounded once or twice as suits the CPU. Nothing that reaches the entropy coder's model may use it."""
     return _LANES(a, b, c), _operation(_llvm_function("fmuladd"))

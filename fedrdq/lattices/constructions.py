@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fedrdq.lattices import golay
 from fedrdq.lattices.cosets import Cosets
+from fedrdq.lattices.e8 import E8_COSETS
 
 Construction: TypeAlias = tuple[NDArray[np.float64], Cosets]
 
@@ -26,9 +27,9 @@ def checkerboard(dimension: int) -> Construction:
 
 
 def gosset() -> Construction:
-    """E8: D8, and D8 shifted by ½ in every coordinate. The basis is the simple roots."""
+    """E8. The basis is the simple roots."""
     basis = np.vstack([checkerboard(8)[0][1:], [0.5, -0.5, -0.5, -0.5, -0.5, -0.5, -0.5, 0.5]])
-    return basis, Cosets(np.array([[0.0] * 8, [0.5] * 8]), np.ones(8), True, gosset=True)
+    return basis, E8_COSETS
 
 
 def from_diagram(dimension: int, edges: Sequence[tuple[int, int]]) -> Construction:

@@ -5,6 +5,10 @@ import numpy as np
 from fedrdq.kernels.elementary import is_odd, rough_decay
 from fedrdq.kernels.jit import inline, routine
 from fedrdq.kernels.lanes import Lanes, Rows, if_less, load, rint, splat, store
+from fedrdq.lattices.cosets import Cosets
+
+#: D8, and D8 shifted by ½ in every coordinate.
+E8_COSETS = Cosets(np.array([[0.0] * 8, [0.5] * 8]), np.ones(8), True, gosset=True)
 
 
 @inline

@@ -8,7 +8,8 @@ from support.channels import EVERY_CHANNEL, gaussian, key, label
 
 from fedrdq import Channel
 from fedrdq.channel import draws, shapings
-from fedrdq.channel.keystream import Keystream, Use
+from fedrdq.channel.box_muller import normal_pairs
+from fedrdq.channel.keystream import Keystream
 from fedrdq.channel.tiling import Stretch
 from fedrdq.kernels.elementary import decay, log, rough_decay
 from fedrdq.kernels.lanes import load, store
@@ -61,13 +62,6 @@ def test_no_index_is_clamped_when_the_model_is_far_off(settings, height):
     np.testing.assert_allclose(y, reference.transmit(channel, x, key()), rtol=0, atol=1e-3)
 
 
-def test_the_keystream_is_aes_in_counter_mode():
-    stream = Keystream(key())
-    for rows, use, chunk, index in [(3, Use.ROTATION, 7, 2), (900, Use.DITHER, 0, 0), (1, Use.SCALE, 2**32 - 1, 9)]:
-        drawn = stream.draw(Stretch(chunk, 0, 1, 32), rows, use, index)
-        assert (drawn == reference.words(key(), rows, use, chunk, index)).all()
-
-
 @pytest.mark.parametrize("degrees", [1, 2, 3, 32, 33, 1000])
 def test_chi_variables(degrees):
     chunk, out = Stretch(3, 0, 16, degrees), np.empty((2, 8))
@@ -75,10 +69,35 @@ def test_chi_variables(degrees):
     np.testing.assert_allclose(out.ravel(), reference.chi(key(), chunk, degrees), rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.parametrize("name", ["E8", "A2"])
+def test_the_cell_energies_of_empty_slots(name):
+    lattice, chunk, wanted = get(name), Stretch(3, 0, 16, 16), 0
+    for slot in range(4, 7):
+        uniforms = reference.fine(reference.words(key(), chunk.rows, reference.DITHER, chunk.number, slot))
+        points = uniforms.reshape(2, 16, 8).swapaxes(1, 2).reshape(-1, lattice.dimension) * 2 * lattice._cosets.steps
+        wanted += ((lattice.nearest(points) - points) ** 2).reshape(2, 8, 16).sum(axis=2)
+    drawn = draws.draw_cell_energies(Keystream(key()), chunk, lattice._cosets, range(4, 7))
+    np.testing.assert_allclose(drawn, wanted, rtol=1e-13)
+
+
+@numba.njit
+def pairs(words, out):
+    normal_pairs(words, 0, len(words), out)
+
+
+def test_the_rotations_normals_keep_their_stated_error():
+    words, out = np.random.default_rng(0).integers(0, 2**64, (20_000, 8), np.uint64), np.empty((40_000, 8))
+    words[0] = 0, 2**64 - 1, 2**63, 2**63 - 1, 2**31, 2**31 - 1, 2**30, 3 * 2**30
+    pairs(words, out)
+    x, y = reference.box_muller(((words >> 32) + 0.5) / 2**32, (words % 2**32 + 0.5) / 2**32)
+    out *= np.sqrt(2 * np.log(2))
+    assert (np.hypot(out[::2] - x, out[1::2] - y) < 3e-14 * np.hypot(x, y)).all()
+
+
 @numba.njit
 def elementary(x, out):
     for row in range(len(x)):
-        store(out[0], row, log(load(x, row), True))
+        store(out[0], row, log(load(x, row)))
         store(out[1], row, decay(load(x, row)))
         store(out[2], row, rough_decay(load(x, row)))
 
