@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class Figure(NamedTuple):
-    """One measurement. `value` is None if it could not be taken, and `target` is the most that it should be."""
+    """One measurement. `value` is None if it could not be taken.
+
+    `target`, the most that it should be, and `met` are keys of the JSON output, and appear nowhere else.
+    """
 
     name: str
     value: float | None

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, Context, Message, MessageType, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from fedrdq.simulations.bench.speed import SNR
-from fedrdq.strategies import RDQStrategy, rdq_mod
+from fedrdq.strategies import RDQStrategy, RoundSummary, rdq_mod
 from fedrdq.strategies.local import LocalGrid
 from fedrdq.strategies.protocol.flower_internals import Mod
 
@@ -25,10 +25,17 @@ def averaging() -> FedAvg:
     return strategy
 
 
-def private(parameters: int, clients: int, **channel: Any) -> RDQStrategy:
+def private(parameters: int, clients: int, **settings: Any) -> RDQStrategy:
     """A strategy whose noise gives a clipped update the benchmarks' SNR."""
     noise_multiplier = (clients / (SNR * parameters)) ** 0.5
-    return RDQStrategy(averaging(), noise_multiplier=noise_multiplier, clipping_norm=1, delta=1e-5, **channel)
+
+    def check(summary: RoundSummary) -> None:
+        if summary.replies != clients:
+            raise RuntimeError(f"the benchmark's server used only {summary.replies} of {clients} replies")
+
+    return RDQStrategy(
+        averaging(), noise_multiplier=noise_multiplier, clipping_norm=1, delta=1e-5, on_round=check, **settings
+    )
 
 
 def _record(values: np.ndarray) -> ArrayRecord:
@@ -60,16 +67,21 @@ class Rig(LocalGrid):
         self.server_peak = 0
 
     def deliver(self, message: Message) -> Message:
+        if message.metadata.message_type != MessageType.TRAIN:  # The check before the first round.
+            return super().deliver(message)
         self.last_message = message
         before = self._note_server_peak()
         start = time.perf_counter()
-        reply = super().deliver(message)
+        reply = self._answer(message)
         self.client_seconds.append(time.perf_counter() - start)
         self.client_peaks.append(tracemalloc.get_traced_memory()[1] - before)
         tracemalloc.reset_peak()
         if reply.has_error():
             raise RuntimeError(f"a client of the benchmark failed: {reply.error.reason}")
         return reply
+
+    def _answer(self, message: Message) -> Message:
+        return super().deliver(message)
 
     def _note_server_peak(self) -> int:
         now, peak = tracemalloc.get_traced_memory()
@@ -84,10 +96,27 @@ class Rig(LocalGrid):
         def mark(server_round: int, arrays: ArrayRecord) -> None:
             marks.append(time.perf_counter() - sum(self.client_seconds))
 
-        logging.disable(logging.INFO)
+        logging.disable(logging.WARNING)  # These runs have no folder and learn nothing, and would be told so.
         try:
             strategy.start(self, self._first, num_rounds=rounds, evaluate_fn=mark)
         finally:
             logging.disable(logging.NOTSET)
         self._note_server_peak()
         return [end - start for start, end in itertools.pairwise(marks)]
+
+
+class ReplayingRig(Rig):
+    """For the first round of one seeded run, again and again. Its replies never change, so each is made only once."""
+
+    def __init__(self, parameters: int, clients: int) -> None:
+        super().__init__(parameters, clients)
+        self._contents: dict[int, RecordDict] = {}
+
+    def _answer(self, message: Message) -> Message:
+        node = message.metadata.dst_node_id
+        if node in self._contents:
+            return Message(self._contents[node], reply_to=message)
+        reply = super()._answer(message)
+        if reply.has_content():
+            self._contents[node] = reply.content
+        return reply

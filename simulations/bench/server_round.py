@@ -23,3 +23,4 @@ def measure(parameters: int, repeats: int) -> Iterator[Figure]:
         seconds[name] = statistics.median(rig.server_seconds(strategy, 1 + repeats)[1:])
         yield Figure(f"{name}, for each of {_CLIENTS} clients", 1e9 * seconds[name] / (_CLIENTS * parameters), "ns")
     yield Figure("block=8 over Flower", seconds["block=8"] / seconds["Flower's fixed clipping"], "×", 1.5)
+    yield Figure("default over Flower", seconds["default"] / seconds["Flower's fixed clipping"], "×", 2)

@@ -38,7 +38,7 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _median_seconds(jobs: _Jobs, repeats: int) -> dict[str, float]:
+def median_seconds(jobs: _Jobs, repeats: int) -> dict[str, float]:
     """The jobs take turns, so that a slow spell of the machine hits all alike. The first turn is not counted."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(1 + repeats):
@@ -74,7 +74,7 @@ def measure(parameters: int, repeats: int) -> Iterator[Figure]:
     with _one_thread():
         eden = _eden_jobs(x)
         jobs: _Jobs = {**_our_jobs(x), **eden, _NORMAL: partial(np.random.normal, 0, 1, parameters)}
-        seconds = _median_seconds(jobs, repeats)
+        seconds = median_seconds(jobs, repeats)
     for name, value in seconds.items():
         yield Figure(name, 1e9 * value / parameters, "ns", 1000 if name.endswith("nearest point") else None)
     for way in ("encode", "decode"):

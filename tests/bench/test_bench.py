@@ -1,6 +1,7 @@
 """`fedrdq bench` on a small model. No time is judged here."""
 
 import json
+import subprocess
 import sys
 
 import pytest
@@ -8,13 +9,16 @@ import pytest
 from fedrdq.cli import main
 from fedrdq.simulations.bench import Figure
 
-SMALL = ["--parameters", "20000", "--repeats", "1"]
+SMALL = ["--parameters", "20000", "--repeats", "1", "--clients", "40"]
 
 
 def test_every_section_measures_something(capsys):
     assert main(["bench", *SMALL, "--json"]) == 0
     results = json.loads(capsys.readouterr().out)
-    figures = {row["name"]: row for name in ("bits", "speed", "server", "scale", "startup") for row in results[name]}
+    sections = "bits", "speed", "downlink", "server", "cohorts", "scale", "startup"
+    figures = {row["name"]: row for name in sections for row in results[name]}
+    assert all(set(row) == {"name", "value", "unit", "target", "met"} for row in figures.values())
+    assert {"40 clients, 26,010 parameters: speed-up", "a node decodes it into arrays"} <= set(figures)
     assert all(row["value"] > 0 for name, row in figures.items() if "EDEN" not in name and row["unit"] != "s")
     assert figures["SNR 10: default channel"]["value"] == pytest.approx(1.91, abs=0.03)
     assert figures["SNR 0.0001: default channel"]["met"] is False  # The header outweighs so short a stream.
@@ -26,6 +30,17 @@ def test_a_missing_peer_is_named_and_the_rest_is_measured(capsys, monkeypatch):
     assert main(["bench", "speed", *SMALL]) == 0
     out = capsys.readouterr().out
     assert "pip install --no-build-isolation --no-deps srrcomp" in out and "block=8 over np.random.normal" in out
+    assert not {"target", "met", "missed"} & set(out.lower().split())
+
+
+def test_the_help_needs_no_extra():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "sklearn", "ray", "matplotlib", "opacus", "psutil", "tqdm"]))
+from fedrdq.cli import main
+main(["bench", "--help"])
+"""
+    assert "--clients" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
 
 
 @pytest.mark.parametrize(("words", "cause"), [(["sped"], "Did you mean 'speed'"), (["--parameters=1e9"], "from 1,000")])
