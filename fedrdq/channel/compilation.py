@@ -5,6 +5,7 @@ from pathlib import Path
 
 from numba.core import event
 
+from fedrdq.channel.batch_decoder import decode_batch
 from fedrdq.channel.channel import Channel
 from fedrdq.channel.keystream import KEY_BYTES
 from fedrdq.channel.noisy_sum import NoisySum
@@ -21,12 +22,15 @@ def compile_ahead(channel: Channel, *, server: bool = True) -> None:
     if server:
         total = NoisySum(twin, _SAMPLE_SIZE)
         total.add(payload, key)
+        total.add_all([(payload, key)])
         total.fill(1)
         total.finish()
 
 
 def _is_cold(compiling: object) -> bool:
-    """Whether the quantizer has to be compiled. Without it, what is left takes a second or two."""
+    """Whether the quantizer has to be compiled, alone or into the server's kernel. The rest takes a second or two."""
+    if compiling is decode_batch:
+        return True
     quantizer = code_stretch
     if quantizer.signatures:  # type: ignore[attr-defined]
         return False

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fedrdq.channel import keystream
 from fedrdq.channel.keystream import Keystream, Use
 from fedrdq.channel.tiling import Stretch
+from fedrdq.kernels.aes import ROWS_AT_ONCE, fill_streams
 from fedrdq.kernels.elementary import log, normal_radius, on_circle
 from fedrdq.kernels.jit import inline, kernel
 from fedrdq.kernels.lanes import WIDTH, Lanes, Rows, Words, empty_rows, load, splat, sqrt, store, uniform
@@ -44,7 +46,7 @@ def _normals(words: Words, out: Rows) -> None:
 
 
 @kernel
-def _chis(words: Words, degrees: int, factor: float, out: Rows) -> None:
+def make_chis(words: Words, degrees: int, factor: float, out: Rows) -> None:
     """χ² is −2 ln u for every two degrees of freedom, and a squared normal for an odd one."""
     per_row = len(words) // len(out)
     for row in range(len(out)):
@@ -62,23 +64,41 @@ def _chis(words: Words, degrees: int, factor: float, out: Rows) -> None:
 
 @kernel
 def _add_cell_energies(words: Words, cosets: Cosets, space: Rows, out: Rows) -> None:
-    """The words hold the tiles of one slot after those of another. `space` has room for three tiles and a table."""
-    block = (len(space) - TABLE_ROWS) // 3
+    """Add one slot's. `space` has room for three tiles and a table."""
+    block = len(words) // len(out)
     points, nearest, labels = space[:block], space[block : 2 * block], space[2 * block : 3 * block]
-    for tile in range(len(words) // block):
+    for tile in range(len(out)):
         make_dither(words[tile * block : (tile + 1) * block], cosets.steps, points)
         find_nearest(cosets, points, nearest, labels, space[3 * block :])
-        energy = load(out, tile % len(out))
+        energy = load(out, tile)
         for row in range(block):
             error = load(nearest, row) - load(points, row)
             energy += error * error
-        store(out, tile % len(out), energy)
+        store(out, tile, energy)
+
+
+@kernel
+def _draw_and_add(
+    schedule: NDArray[np.uint32], use: int, chunk: int, slots: tuple[int, int], words: Words,
+    cosets: Cosets, space: Rows, out: Rows,
+) -> None:  # fmt: skip
+    """The loop of `draw_cell_energies`, without the GIL."""
+    rows = len(words) - ROWS_AT_ONCE
+    for slot in range(slots[0], slots[1]):
+        fill_streams(schedule, use, chunk, slot, rows, rows, words)
+        _add_cell_energies(words[:rows], cosets, space, out)
 
 
 def draw_cell_energies(stream: Keystream, chunk: Stretch, cosets: Cosets, slots: range) -> Rows:
     """For each block, the sum over the slots of ‖V‖², where V is uniform on the block's Voronoi cells."""
-    energies, space = np.zeros((chunk.tiles, WIDTH)), empty_rows(3 * chunk.block + TABLE_ROWS)
-    _add_cell_energies(stream.draw_each(chunk, Use.DITHER, slots), cosets, space, energies)
+    energies = np.zeros((chunk.tiles, WIDTH))
+    rest = cosets, empty_rows(3 * chunk.block + TABLE_ROWS), energies
+    if keystream.kernel_works():
+        words = empty_rows(chunk.rows + ROWS_AT_ONCE, np.uint64)
+        _draw_and_add(stream.schedule(), int(Use.DITHER), chunk.number, (slots.start, slots.stop), words, *rest)
+    else:
+        for slot in slots:
+            _add_cell_energies(stream.draw(chunk, chunk.block, Use.DITHER, slot), *rest)
     return energies
 
 
@@ -86,9 +106,14 @@ def draw_normals(stream: Keystream, stretch: Stretch, index: int, out: Rows) -> 
     _normals(stream.draw(stretch, stretch.block + stretch.block % 2, Use.NORMAL, index), out)
 
 
+def chi_rows(degrees: int) -> int:
+    """The rows of words that a tile's χ variables take."""
+    return degrees // 2 + 2 * (degrees % 2)
+
+
 def draw_chi(stream: Keystream, stretch: Stretch, degrees: int, factor: float, out: Rows) -> None:
     """For each block, `factor` times a χ variable with the given degrees of freedom."""
-    _chis(stream.draw(stretch, degrees // 2 + 2 * (degrees % 2), Use.SCALE), degrees, factor, out)
+    make_chis(stream.draw(stretch, chi_rows(degrees), Use.SCALE), degrees, factor, out)
 
 
 def draw_weibull(stream: Keystream, stretch: Stretch, index: int, shape: float, scale: float) -> Rows:

@@ -10,6 +10,7 @@ import struct
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import NDArray
 
 from fedrdq.channel.tiling import Stretch, chunk_tiles
 from fedrdq.kernels import aes
@@ -18,7 +19,6 @@ from fedrdq.kernels.lanes import Words, empty_rows
 KEY_BYTES = 32
 _ROW_BYTES = 64
 _COUNTER = struct.Struct(">IIII")
-_NEXT_CHUNK, _NEXT_INDEX = (1, 0), (0, 1)
 
 
 class Use(enum.IntEnum):
@@ -37,28 +37,24 @@ def private_key(rng: np.random.Generator | None) -> bytes:
     return os.urandom(KEY_BYTES) if rng is None else rng.bytes(KEY_BYTES)
 
 
-def _fill_by_library(
-    key: bytes, nonce: tuple[int, int, int], step: tuple[int, int], each: int, rows: int, out: Words
-) -> None:
+def _fill_by_library(key: bytes, use: int, chunk: int, index: int, each: int, rows: int, out: Words) -> None:
     """What `aes.fill_streams` does."""
-    use, chunk, index = nonce
     cipher, data = Cipher(algorithms.AES(key), modes.CTR(bytes(_COUNTER.size))).encryptor(), out.data.cast("B")
     zeros = memoryview(bytes(min(each, rows) * _ROW_BYTES))
     for first in range(0, rows, each):
-        cipher.reset_nonce(_COUNTER.pack(use, chunk, index, aes.FIRST_COUNT))
+        cipher.reset_nonce(_COUNTER.pack(use, chunk + first // each, index, aes.FIRST_COUNT))
         cipher.update_into(zeros[: (rows - first) * _ROW_BYTES], data[first * _ROW_BYTES :])
-        chunk, index = chunk + step[0], index + step[1]
 
 
 @functools.cache
-def _kernel_works() -> bool:
+def kernel_works() -> bool:
     """The noise rests on these words, so the kernel is only used once it has agreed with OpenSSL on this machine."""
     if not aes.available():
         return False
     key, rows = bytes(range(KEY_BYTES)), 11
     ours, theirs = (empty_rows(rows + aes.ROWS_AT_ONCE, np.uint64) for _ in range(2))
-    aes.fill_streams(aes.empty_schedule(key), (1, 2, 3), (1, 2), 6, rows, ours)
-    _fill_by_library(key, (1, 2, 3), (1, 2), 6, rows, theirs)
+    aes.fill_streams(aes.empty_schedule(key), 1, 2, 3, 6, rows, ours)
+    _fill_by_library(key, 1, 2, 3, 6, rows, theirs)
     return np.array_equal(ours[:rows], theirs[:rows])
 
 
@@ -77,18 +73,15 @@ class Keystream:
 
     def draw(self, stretch: Stretch, tile_rows: int, use: Use, index: int = 0) -> Words:
         """`tile_rows` × 8 words for each tile, from the start of each chunk's stream."""
-        each = chunk_tiles(stretch.block) * tile_rows
-        return self._fill((int(use), stretch.number, index), _NEXT_CHUNK, each, stretch.tiles * tile_rows)
-
-    def draw_each(self, chunk: Stretch, use: Use, indices: range) -> Words:
-        """A word for each of one chunk's coordinates, from the stream of each of consecutive indices in turn."""
-        return self._fill((int(use), chunk.number, indices.start), _NEXT_INDEX, chunk.rows, chunk.rows * len(indices))
-
-    def _fill(self, nonce: tuple[int, int, int], step: tuple[int, int], each: int, rows: int) -> Words:
+        each, rows = chunk_tiles(stretch.block) * tile_rows, stretch.tiles * tile_rows
         if len(self._words) < rows + aes.ROWS_AT_ONCE:
             self._words = empty_rows(rows + aes.ROWS_AT_ONCE, np.uint64)
-        if _kernel_works():
-            aes.fill_streams(aes.empty_schedule(self._key), nonce, step, each, rows, self._words)
+        if kernel_works():
+            aes.fill_streams(self.schedule(), int(use), stretch.number, index, each, rows, self._words)
         else:
-            _fill_by_library(self._key, nonce, step, each, rows, self._words)
+            _fill_by_library(self._key, use, stretch.number, index, each, rows, self._words)
         return self._words[:rows]
+
+    def schedule(self) -> NDArray[np.uint32]:
+        """The key, for a kernel that draws by itself."""
+        return aes.empty_schedule(self._key)

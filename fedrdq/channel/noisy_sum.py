@@ -1,11 +1,12 @@
 """The receiving end: a running sum of decoded payloads.
 
-Threads decode the segments of several payloads at once, each into a buffer of its own. The buffers are added in the
+Threads decode the segments of several payloads at once, into buffers. The buffers are added in the
 payloads' order, so the sum's rounding is the same for any number of threads.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,17 +15,19 @@ from numpy.typing import NDArray
 
 from fedrdq import checks
 from fedrdq.channel import threads, tiling
+from fedrdq.channel.batch_decoder import BatchDecoder
 from fedrdq.channel.empty_slots import add_noise
 from fedrdq.channel.flatten import flatten
 from fedrdq.channel.keystream import private_key
 from fedrdq.channel.scheme import HasScheme
-from fedrdq.channel.segment import LARGEST_INPUT, Codec, most_bytes
+from fedrdq.channel.segment import LARGEST_INPUT, Codec, accumulate, most_bytes
 from fedrdq.channel.tiling import Stretch
 from fedrdq.errors import PayloadError, RDQError
-from fedrdq.kernels.lanes import Rows, empty_rows
+from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
 
 MAX_SIZE = 2**32
 _NORM_TOLERANCE = 1 + 1e-3  # Room for the rounding of an input that was clipped in float16 or wider.
+_BATCH_COORDINATES, _BATCH_PAYLOADS = 1 << 18, 16  # The most that a thread takes on at once, if that is over one.
 _TOO_LARGE = "the payload's norm is too large: no input within the limit can produce it"
 
 
@@ -40,13 +43,12 @@ class _Opened:
 
 
 class _Decoded(NamedTuple):
-    """One segment of a payload, or what is wrong with it."""
+    """One segment of some payloads: for each its rows, and their least energy or what is wrong with it."""
 
-    payload: _Opened
+    payloads: Sequence[_Opened]
     segment: int
     rows: Rows
-    energy: float = 0.0
-    error: PayloadError | None = None
+    outcomes: Sequence[float | PayloadError]
 
 
 class NoisySum:
@@ -72,16 +74,18 @@ class NoisySum:
         self._segments = tiling.segments(self._size, scheme.settings.block)
         self._limits = [most_bytes(stretches) for stretches in self._segments]
         self._sum: NDArray[np.float64] | None = np.zeros(tiling.padded_size(self._size, scheme.settings.block))
-        rows = sum(stretch.rows for stretch in self._segments[0])
-        self._buffers = threads.Spares(lambda: empty_rows(rows))
-        self._codecs = Codec.spares(scheme.shaping, self._segments)
+        rows, largest = sum(stretch.rows for stretch in self._segments[0]), self._segments[0][0]
+        self._batch = batch = min(max(_BATCH_COORDINATES // (rows * WIDTH), 1), _BATCH_PAYLOADS)
+        self._buffers = threads.Spares(lambda: empty_rows(batch * rows).reshape(batch, rows, WIDTH))
+        self._codecs = threads.Spares(lambda: Codec(scheme.shaping, largest))
+        self._decoders = threads.Spares(lambda: BatchDecoder(scheme.shaping, largest))
 
     def add(self, payload: bytes, key: bytes) -> None:
         """Add x plus its noise.
 
         After a `PayloadError` the sum is as before: exactly for one segment, and otherwise to within float64 rounding.
         """
-        if refused := self.add_all([(payload, key)]):
+        if refused := self._add([(payload, key)], self._decode_in_steps):
             raise refused[0]
 
     def add_all(self, payloads: Iterable[tuple[bytes, bytes]]) -> dict[int, PayloadError]:
@@ -89,16 +93,7 @@ class NoisySum:
 
         The iterable is read bit by bit, in order, and not always by the caller's thread.
         """
-        self._total()
-        refused: dict[int, PayloadError] = {}
-
-        def take(decoded: _Decoded) -> None:
-            if not decoded.payload.refused and (error := self._add_segment(decoded)):
-                decoded.payload.refused, refused[decoded.payload.number] = True, error
-            self._buffers.put(decoded.rows)
-
-        threads.in_order(self._decode, self._open(payloads, refused), take)
-        return dict(sorted(refused.items()))
+        return self._add(payloads, self._decode if BatchDecoder.suits(self._scheme.shaping) else self._decode_in_steps)
 
     def fill(self, slots: int) -> None:
         """Add private noise with the law of `slots` payloads of a zero vector."""
@@ -108,8 +103,8 @@ class NoisySum:
 
     def finish(self) -> NDArray[np.float64]:
         """Return the sum. Nothing can be added afterwards."""
-        self._buffers.clear()
-        self._codecs.clear()
+        for spares in (self._buffers, self._codecs, self._decoders):
+            spares.clear()
         threads.in_order(self._finish_segment, self._segments)
         total, self._sum = self._total()[: self._size], None
         covariance = self._scheme.covariance
@@ -120,58 +115,77 @@ class NoisySum:
             raise RDQError("this sum is already finished")
         return self._sum
 
-    def _open(
-        self, payloads: Iterable[tuple[bytes, bytes]], refused: dict[int, PayloadError]
-    ) -> Iterator[tuple[_Opened, int]]:
-        """Each segment of each authentic payload."""
+    def _add(
+        self, payloads: Iterable[tuple[bytes, bytes]], decode: Callable[[Sequence[_Opened], int], _Decoded]
+    ) -> dict[int, PayloadError]:
+        self._total()
+        refused: dict[int, PayloadError] = {}
+
+        def tasks() -> Iterator[tuple[Sequence[_Opened], int]]:
+            opened = self._open(payloads, refused)
+            while batch := list(itertools.islice(opened, self._batch)):
+                for segment in range(len(self._segments)):
+                    if not batch[0].refused:  # A payload of several segments is alone in its batch.
+                        yield batch, segment
+
+        def take(decoded: _Decoded) -> None:
+            for payload, outcome in zip(decoded.payloads, decoded.outcomes, strict=True):
+                if not payload.refused and (error := self._judge(payload, outcome)):
+                    payload.refused, refused[payload.number] = True, error
+                    # Decoding again spares every honest payload a vector of scratch space.
+                    for segment in range(decoded.segment):
+                        self._apply(decode([payload], segment), [-1])
+            self._apply(decoded, [not payload.refused for payload in decoded.payloads])
+
+        threads.in_order(lambda task: decode(*task), tasks(), take)
+        return dict(sorted(refused.items()))
+
+    def _open(self, payloads: Iterable[tuple[bytes, bytes]], refused: dict[int, PayloadError]) -> Iterator[_Opened]:
         for number, (payload, key) in enumerate(payloads):
             envelope = self._scheme.envelope(key, self._size)
             try:
                 streams = envelope.open(payload, self._limits)
             except PayloadError as error:
-                refused[number] = _bare(error)
-                continue
-            opened = _Opened(number, (envelope.stream_key, private_key(self._rng)), streams)
-            for segment in range(len(streams)):
-                if not opened.refused:
-                    yield opened, segment
+                refused[number] = PayloadError(*error.args)  # A traceback would keep the payload in memory.
+            else:
+                yield _Opened(number, (envelope.stream_key, private_key(self._rng)), streams)
 
-    def _decode(self, task: tuple[_Opened, int]) -> _Decoded:
-        payload, segment = task
+    def _decode(self, payloads: Sequence[_Opened], segment: int) -> _Decoded:
+        decoder, rows = self._decoders.get(), self._buffers.get()
+        keys, streams = [each.keys[0] for each in payloads], [each.streams[segment] for each in payloads]
+        outcomes = decoder.decode(keys, streams, self._segments[segment], self._most_energy, rows)
+        self._decoders.put(decoder)
+        return _Decoded(payloads, segment, rows, outcomes)
+
+    def _decode_in_steps(self, payloads: Sequence[_Opened], segment: int) -> _Decoded:
         codec, rows, stretches = self._codecs.get(), self._buffers.get(), self._segments[segment]
-        try:
-            energy = codec.decode(*payload.keys, payload.streams[segment], stretches, self._most_energy, rows)
-        except PayloadError as error:
-            return _Decoded(payload, segment, rows, error=_bare(error))
-        finally:
-            self._codecs.put(codec)
-        return _Decoded(payload, segment, rows, energy)
+        outcomes: list[float | PayloadError] = []
+        for payload, out in zip(payloads, rows, strict=False):
+            try:
+                outcomes.append(
+                    codec.decode(*payload.keys, payload.streams[segment], stretches, self._most_energy, out)
+                )
+            except PayloadError as error:
+                outcomes.append(PayloadError(*error.args))
+        self._codecs.put(codec)
+        return _Decoded(payloads, segment, rows, outcomes)
 
-    def _add_segment(self, decoded: _Decoded) -> PayloadError | None:
-        """Add the segment, or take back those before it and say why. Huge values never touch the sum."""
-        payload = decoded.payload
-        payload.energy += decoded.energy
-        if decoded.error is None and payload.energy <= self._most_energy:
-            self._apply(np.add, decoded)
-            return None
-        for segment in range(decoded.segment):  # Decoding again spares every honest payload a vector of scratch space.
-            earlier = self._decode((payload, segment))
-            self._apply(np.subtract, earlier)
-            self._buffers.put(earlier.rows)
-        return decoded.error or PayloadError(_TOO_LARGE)
+    def _judge(self, payload: _Opened, outcome: float | PayloadError) -> PayloadError | None:
+        """Why the payload's next segment must not be added. Huge values never touch the sum."""
+        if isinstance(outcome, PayloadError):
+            return outcome
+        payload.energy += outcome
+        return None if payload.energy <= self._most_energy else PayloadError(_TOO_LARGE)
 
-    def _apply(self, operation: np.ufunc, decoded: _Decoded) -> None:
+    def _apply(self, decoded: _Decoded, signs: Sequence[int]) -> None:
+        """Add, subtract or skip each payload's segment, and give the buffer back."""
         stretches = self._segments[decoded.segment]
         part = self._total()[stretches[0].start : stretches[-1].span.stop]
-        operation(part, decoded.rows.reshape(-1)[: len(part)], out=part)
+        accumulate(part, decoded.rows.reshape(self._batch, -1), np.array(signs, np.float64))
+        self._buffers.put(decoded.rows)
 
     def _finish_segment(self, stretches: Sequence[Stretch]) -> None:
         for chunk in tiling.chunks(stretches):
             values = self._total()[chunk.span]
             flatten(values, inverse=True)
             values *= self._scheme.sigma
-
-
-def _bare(error: PayloadError) -> PayloadError:
-    """The error without its traceback, whose frames would keep a payload and its keys in memory."""
-    return PayloadError(*error.args)

@@ -93,7 +93,7 @@ def _octonion_stage(rows: Rows, first: int, normals: Rows, inverse: bool) -> Non
 
 
 @kernel
-def _apply_stages(
+def apply_stages(
     rows: Rows, words: Words, normals: Rows, stages: NDArray[np.int64], block: int, algebra: int, inverse: bool
 ) -> None:
     """Apply to every tile the stages, each given as its length and the place of its first normal."""
@@ -128,10 +128,24 @@ def _batches(block: int, algebra: int) -> list[tuple[NDArray[np.int64], int]]:
     return [(np.array(batch, np.int64), count) for batch, count in zip(batches, words, strict=True)]
 
 
+def stage_table(block: int, algebra: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For a kernel: all stages, and for each batch where its stages start and end and its number of words."""
+    stages, batches, end = [np.empty((0, 2), np.int64)], [], 0
+    for own, words in _batches(block, algebra):
+        stages.append(own)
+        batches.append((end, end := end + len(own), words))
+    return np.concatenate(stages), np.array(batches, np.int64).reshape(-1, 3)
+
+
+def empty_normals(block: int) -> Rows:
+    """Room for one tile's normals in any batch."""
+    return empty_rows(2 * max(block, _LEAST_BATCH_WORDS))
+
+
 def rotate(rows: Rows, stream: Keystream, stretch: Stretch, algebra: int, *, inverse: bool = False) -> None:
     """Multiply each block of a stretch by its own R, or by Rᵀ, in place. A block of one coordinate is left alone."""
-    normals = empty_rows(2 * max(stretch.block, _LEAST_BATCH_WORDS))
+    normals = empty_normals(stretch.block)
     batches = list(enumerate(_batches(stretch.block, algebra)))
     for index, (stages, count) in reversed(batches) if inverse else batches:
         words = stream.draw(stretch, count, Use.ROTATION, index)
-        _apply_stages(rows, words, normals, stages, stretch.block, algebra, inverse)
+        apply_stages(rows, words, normals, stages, stretch.block, algebra, inverse)

@@ -16,13 +16,15 @@ from fedrdq.channel.tiling import Stretch
 from fedrdq.coding import range_coder
 from fedrdq.coding.chunks import MOST_BYTES_PER_COORDINATE, choose_level
 from fedrdq.coding.range_coder import Coder
-from fedrdq.coding.workspace import empty_batch, empty_cells
+from fedrdq.coding.workspace import Batch, Cells, empty_batch, empty_cells
 from fedrdq.errors import InputError, PayloadError
 from fedrdq.kernels.jit import kernel
 from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows, load, splat, store
+from fedrdq.lattices.cosets import Cosets
 
 #: The largest |x|/σ. Rounding errors grow with it, and here they reach about 1e-5·σ.
 LARGEST_INPUT = 1e9
+MALFORMED = "the payload is malformed: its coded stream does not end with its last coordinate"
 
 
 def most_bytes(stretches: Sequence[Stretch]) -> int:
@@ -54,20 +56,30 @@ def _load(x: np.ndarray, sigma: float, chunk: Stretch, rows: Rows) -> float:
     return math.sqrt(energy / chunk.size)
 
 
+@kernel
+def accumulate(total: NDArray[np.float64], parts: NDArray[np.float64], signs: NDArray[np.float64]) -> None:
+    """Add the start of each part times its sign, in turn. A part whose sign is 0 is not read."""
+    for number in range(len(signs)):
+        sign, part = signs[number], parts[number]
+        if sign != 0:
+            for place in range(len(total)):
+                total[place] += sign * part[place]
+
+
+def quantizer_arguments(shaping: Shaping, chunk: Stretch) -> tuple[Cosets, tuple[float, float, float], Cells, Batch]:
+    """What `code_stretch` takes after the coder: the lattice, and working memory for chunks up to this one's size."""
+    lattice = shaping.lattice
+    geometry = lattice.second_moment, lattice.minimum_distance, lattice.covering_radius
+    return shaping.cosets, geometry, empty_cells(chunk.rows, lattice.dimension), empty_batch(lattice.dimension)
+
+
 class Codec:
     """The working memory for one segment at a time, in either direction. Not for use by several threads at once."""
 
     def __init__(self, shaping: Shaping, largest: Stretch) -> None:
         self._shaping, self._stream, self._private = shaping, Keystream(), Keystream()
-        lattice = shaping.lattice
-        geometry = lattice.second_moment, lattice.minimum_distance, lattice.covering_radius
-        space = empty_cells(largest.split()[0].rows, lattice.dimension), empty_batch(lattice.dimension)
-        self._fixed = shaping.cosets, geometry, *space
+        self._fixed = quantizer_arguments(shaping, largest.split()[0])
         self._scales = empty_rows(largest.tiles)
-
-    @classmethod
-    def spares(cls, shaping: Shaping, segments: Sequence[Sequence[Stretch]]) -> threads.Spares["Codec"]:
-        return threads.Spares(lambda: cls(shaping, segments[0][0]))
 
     def encode(self, key: bytes, x: np.ndarray, sigma: float, stretches: Sequence[Stretch]) -> bytes:
         """Quantize and code the given stretches of x."""
@@ -100,7 +112,7 @@ class Codec:
             energy += self._code(coder, stretch, rows, levels)
             level, left = levels[-1], range_coder.unread(coder)
             if left < 0 or (left > 0 and stretch is stretches[-1]):
-                raise PayloadError("the payload is malformed: its coded stream does not end with its last coordinate")
+                raise PayloadError(MALFORMED)
             if not energy <= limit:
                 break
             self._shaping.perturb(self._private, stretch, rows)
@@ -120,7 +132,7 @@ def encode_segments(
     shaping: Shaping, key: bytes, x: np.ndarray, sigma: float, segments: Sequence[Sequence[Stretch]]
 ) -> list[bytes]:
     """Each segment's stream, coded on all cores."""
-    codecs = Codec.spares(shaping, segments)
+    codecs = threads.Spares(lambda: Codec(shaping, segments[0][0]))
 
     def encode(stretches: Sequence[Stretch]) -> bytes:
         codec = codecs.get()

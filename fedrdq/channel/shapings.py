@@ -15,20 +15,24 @@ from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
 from fedrdq.lattices.lattice import quantize
 from fedrdq.theory.weibull import weibull_parameters
 
-_FILL_COORDINATES = 1 << 17
+_FILL_COORDINATES = 1 << 20
 
 
 class Shaping(ABC):
     """Chooses the rotation R, the scale S and the decoder's perturbation Z."""
+
+    #: If S is a χ variable times a factor and there is no Z: the degrees of freedom, and that factor.
+    chi: tuple[int, float] | None = None
 
     def __init__(self, settings: ChannelSettings, algebra: int) -> None:
         self.lattice = lattices.get(settings.lattice)
         self.cosets = self.lattice._cosets
         self.algebra = algebra
 
-    @abstractmethod
     def draw_scales(self, shared: Keystream, stretch: Stretch, out: Rows) -> None:
         """S for every block, one row a tile."""
+        assert self.chi is not None
+        draws.draw_chi(shared, stretch, *self.chi, out)
 
     def perturb(self, private: Keystream, stretch: Stretch, rows: Rows) -> None:  # noqa: B027 - only weibull has a Z
         """Add Z, before the rotation."""
@@ -67,9 +71,7 @@ class Chi(Shaping):
     def __init__(self, settings: ChannelSettings) -> None:
         super().__init__(settings, rotation.cheapest_transitive(settings.block))
         self._factor = 1 / math.sqrt(settings.block * self.lattice.second_moment)
-
-    def draw_scales(self, shared: Keystream, stretch: Stretch, out: Rows) -> None:
-        draws.draw_chi(shared, stretch, stretch.block, self._factor, out)
+        self.chi = settings.block, self._factor
 
     def draw_slots(self, private: Keystream, chunk: Stretch, slots: range) -> Rows:
         return draws.draw_cell_energies(private, chunk, self.cosets, slots)
@@ -124,9 +126,7 @@ class Layered(Shaping):
 
     def __init__(self, settings: ChannelSettings) -> None:
         super().__init__(settings, rotation.REAL)
-
-    def draw_scales(self, shared: Keystream, stretch: Stretch, out: Rows) -> None:
-        draws.draw_chi(shared, stretch, 3, 2.0, out)
+        self.chi = 3, 2.0
 
     def slots_at_once(self, chunk: Stretch) -> int:
         return sys.maxsize

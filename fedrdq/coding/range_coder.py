@@ -10,6 +10,7 @@ Any bytes decode to some symbols, and a read past the end gives zeros.
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from fedrdq.kernels.jit import inline, kernel, routine
@@ -36,10 +37,14 @@ def encoder(capacity: int) -> Coder:
     return Coder(np.array([0, _FULL, 0], np.int64), np.empty(capacity, np.uint8), False)
 
 
+def first_state(data: bytes | memoryview) -> tuple[int, int, int]:
+    """The state in which a decoder starts on `data`."""
+    return int.from_bytes(bytes(data[:_WINDOW_BYTES]).ljust(_WINDOW_BYTES, b"\0"), "big"), _FULL, _WINDOW_BYTES
+
+
 def decoder(data: bytes | memoryview) -> Coder:
     """A coder that reads `data`."""
-    value = int.from_bytes(bytes(data[:_WINDOW_BYTES]).ljust(_WINDOW_BYTES, b"\0"), "big")
-    return Coder(np.array([value, _FULL, _WINDOW_BYTES], np.int64), np.frombuffer(data, np.uint8).copy(), True)
+    return Coder(np.array(first_state(data), np.int64), np.frombuffer(data, np.uint8).copy(), True)
 
 
 def finish(coder: Coder) -> bytes:
@@ -48,6 +53,7 @@ def finish(coder: Coder) -> bytes:
     return coder.data[: coder.state[_POSITION]].tobytes()
 
 
+@register_jitable(_nrt=False)
 def unread(coder: Coder) -> int:
     """How many bytes a decoder has left: 0 at the end of an honest stream, and below 0 after an overrun."""
     return len(coder.data) + _WINDOW_BYTES - 1 - int(coder.state[_POSITION])

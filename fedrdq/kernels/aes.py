@@ -106,12 +106,10 @@ def _expand(schedule: NDArray[np.uint32]) -> None:
 
 @kernel
 def fill_streams(
-    schedule: NDArray[np.uint32], nonce: tuple[int, int, int], step: tuple[int, int], each: int, rows: int, out: Words
+    schedule: NDArray[np.uint32], use: int, chunk: int, index: int, each: int, rows: int, out: Words
 ) -> None:
-    """Fill `rows` rows, `each` from every stream. From one stream to the next, the nonce's last two numbers `step`."""
+    """Fill `rows` rows with `each` from the stream of `chunk`, as many from that of the next chunk, and so on."""
     _expand(schedule)
-    use, chunk, index = nonce
     for first in range(0, rows, each):
         for row in range(0, min(each, rows - first), ROWS_AT_ONCE):
-            _encrypt_counters(schedule, (use, chunk, index, FIRST_COUNT + 4 * row), out, first + row)
-        chunk, index = chunk + step[0], index + step[1]
+            _encrypt_counters(schedule, (use, chunk + first // each, index, FIRST_COUNT + 4 * row), out, first + row)

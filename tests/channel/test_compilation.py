@@ -16,7 +16,9 @@ for channel in Channel(), Channel(1e-30, shaping="weibull"), Channel(shaping="la
     compile_ahead(channel)
     original, CPUDispatcher.compile = CPUDispatcher.compile, None  # It also loads from the cache.
     total = NoisySum(channel, 20_000, max_norm=1)
-    total.add(channel.encode(np.full(20_000, channel.sigma / 1000, np.float32), bytes(32)), bytes(32))
+    payload = channel.encode(np.full(20_000, channel.sigma / 1000, np.float32), bytes(32)), bytes(32)
+    total.add(*payload)
+    assert not total.add_all([payload] * 9)
     total.fill(20)
     total.finish()
     CPUDispatcher.compile = original

@@ -17,7 +17,7 @@ needs_the_instructions = pytest.mark.skipif(not aes.available(), reason="this CP
     params=[pytest.param(True, marks=needs_the_instructions, id="kernel"), pytest.param(False, id="OpenSSL")]
 )
 def stream(request, monkeypatch):
-    monkeypatch.setattr(keystream, "_kernel_works", lambda: request.param)
+    monkeypatch.setattr(keystream, "kernel_works", lambda: request.param)
     return Keystream(key())
 
 
@@ -29,16 +29,14 @@ def test_each_key_use_chunk_and_index_has_its_stream(stream):
         assert np.array_equal(drawn, reference.words(key(number), rows, use, chunk, index))
 
 
-def test_streams_of_several_chunks_or_slots_follow_each_other(stream):
+def test_streams_of_several_chunks_follow_each_other(stream):
     stretch = Stretch(254, 0, 8 * 33, 136)  # Chunks of 15, 15 and 3 tiles.
     wanted = [reference.words(key(), 3 * chunk.tiles, Use.SCALE, chunk.number) for chunk in stretch.split()]
     assert len(wanted) == 3 and np.array_equal(stream.draw(stretch, 3, Use.SCALE), np.vstack(wanted))
-    wanted = [reference.words(key(), 7, Use.DITHER, 5, slot) for slot in range(255, 258)]
-    assert np.array_equal(stream.draw_each(Stretch(5, 0, 1, 7), Use.DITHER, range(255, 258)), np.vstack(wanted))
 
 
 @needs_the_instructions
 def test_the_kernel_is_used_only_if_it_agrees_with_openssl(monkeypatch):
-    assert keystream._kernel_works.__wrapped__()
+    assert keystream.kernel_works.__wrapped__()
     monkeypatch.setattr(aes, "fill_streams", lambda *arguments: arguments[-1].fill(0))
-    assert not keystream._kernel_works.__wrapped__()
+    assert not keystream.kernel_works.__wrapped__()

@@ -7,7 +7,7 @@ from support import reference
 from support.channels import EVERY_CHANNEL, gaussian, key, label
 
 from fedrdq import Channel
-from fedrdq.channel import draws, shapings
+from fedrdq.channel import draws, keystream, shapings
 from fedrdq.channel.box_muller import normal_pairs
 from fedrdq.channel.keystream import Keystream
 from fedrdq.channel.tiling import Stretch
@@ -70,7 +70,10 @@ def test_chi_variables(degrees):
 
 
 @pytest.mark.parametrize("name", ["E8", "A2"])
-def test_the_cell_energies_of_empty_slots(name):
+@pytest.mark.parametrize("by_library", [False, True])
+def test_the_cell_energies_of_empty_slots(monkeypatch, name, by_library):
+    if by_library:
+        monkeypatch.setattr(keystream, "kernel_works", lambda: False)
     lattice, chunk, wanted = get(name), Stretch(3, 0, 16, 16), 0
     for slot in range(4, 7):
         uniforms = reference.fine(reference.words(key(), chunk.rows, reference.DITHER, chunk.number, slot))
