@@ -13,9 +13,10 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from fedrdq.simulations.bench.speed import SNR
-from fedrdq.strategies import RDQStrategy, RoundSummary, rdq_mod
+from fedrdq.strategies import RDQStrategy, rdq_mod
 from fedrdq.strategies.local import LocalGrid
 from fedrdq.strategies.protocol.flower_internals import Mod
+from fedrdq.strategies.server.strategy import RoundSummary
 
 
 def averaging() -> FedAvg:
