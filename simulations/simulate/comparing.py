@@ -53,7 +53,8 @@ def table(lines: list[Line], metric: str) -> str:
     for line in lines:
         up, down = line["uplink_bytes"], line["downlink_bytes"]
         cells.append((_title(line), f"{line[metric]:.3f}", _size(up), _size(down), _size(up + down), _epsilon(line)))
-    return "\n".join([*(f"{title:<22}" + "".join(f"{cell:>11}" for cell in rest) for title, *rest in cells), OUTSIDE])
+    rows = [f"{title:<22}" + "".join(f"{cell:>11}" for cell in rest) for title, *rest in cells]
+    return "\n".join([*rows, "The baselines' bytes are bare arrays; fedrdq's include its headers and keys.", OUTSIDE])
 
 
 def plot(lines: list[Line], metric: str) -> bytes:
