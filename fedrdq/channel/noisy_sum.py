@@ -28,6 +28,7 @@ from fedrdq.kernels.lanes import WIDTH, Rows, empty_rows
 MAX_SIZE = 2**32
 _NORM_TOLERANCE = 1 + 1e-3  # Room for the rounding of an input that was clipped in float16 or wider.
 _BATCH_COORDINATES, _BATCH_PAYLOADS = 1 << 18, 16  # The most that a thread takes on at once, if that is over one.
+_LEAST_SHARED = 4096  # A shorter payload's time goes into its keys, under the GIL, and threads only slow that down.
 _TOO_LARGE = "the payload's norm is too large: no input within the limit can produce it"
 
 
@@ -137,7 +138,7 @@ class NoisySum:
                         self._apply(decode([payload], segment), [-1])
             self._apply(decoded, [not payload.refused for payload in decoded.payloads])
 
-        threads.in_order(lambda task: decode(*task), tasks(), take)
+        threads.in_order(lambda task: decode(*task), tasks(), take, alone=self._size < _LEAST_SHARED)
         return dict(sorted(refused.items()))
 
     def _open(self, payloads: Iterable[tuple[bytes, bytes]], refused: dict[int, PayloadError]) -> Iterator[_Opened]:

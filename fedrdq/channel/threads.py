@@ -86,17 +86,22 @@ class _Line(Generic[_Item, _Result]):
 
 
 def in_order(
-    work: Callable[[_Item], _Result], items: Iterable[_Item], take: Callable[[_Result], object] = lambda _: None
+    work: Callable[[_Item], _Result],
+    items: Iterable[_Item],
+    take: Callable[[_Result], object] = lambda _: None,
+    *,
+    alone: bool = False,
 ) -> None:
     """`take(work(item))` for each item, with `work` on up to NUMBA_NUM_THREADS threads, the caller's among them.
 
     Items are drawn one at a time, and results are taken one at a time and in the items' order, each by whichever
-    thread is free. Only two results for each thread are held at once, however many items there are.
+    thread is free. Only two results for each thread are held at once, however many items there are. With `alone`,
+    the caller does it all.
     """
     most, items = numba.config.NUMBA_NUM_THREADS, iter(items)  # type: ignore[attr-defined]
     first = list(itertools.islice(items, most))
     items = itertools.chain(first, items)
-    if len(first) <= 1:
+    if alone or len(first) <= 1:
         for item in items:
             take(work(item))
         return

@@ -39,8 +39,8 @@ def cohort(channel, size, count):
         ({}, 3, 30),
         ({}, 26_010, 25),
         ({}, 270_000, 6),
-        ({"shaping": "weibull"}, 900, 40),
-        ({"shaping": "layered"}, 900, 40),
+        ({"shaping": "weibull"}, 4100, 40),
+        ({"shaping": "layered"}, 4100, 40),
     ],
 )
 def test_a_seeded_sum_and_its_refusals_are_the_same_on_any_number_of_threads(use, settings, size, count):
@@ -51,7 +51,7 @@ def test_a_seeded_sum_and_its_refusals_are_the_same_on_any_number_of_threads(use
         total = NoisySum(channel, size, max_norm=norm, rng=np.random.default_rng(0))
         refused = total.add_all(payloads)
         assert list(refused) == list(causes) and all(causes[place] in str(refused[place]) for place in causes)
-        total.fill({3: 9000, 900: 20}.get(size, 150))
+        total.fill({3: 9000, 4100: 20}.get(size, 150))
         results.add(total.finish().tobytes())
     assert len(results) == 1
 

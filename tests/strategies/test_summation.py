@@ -2,7 +2,7 @@
 
 import numba
 import pytest
-from support.flower import TamperingGrid, make_app, reply_bytes, train, warnings_of, weights, with_bytes
+from support.flower import TamperingGrid, make_app, reply_bytes, train, warnings_of, weights, with_bytes, zeros
 
 
 def damage_every_third(_, replies):
@@ -21,7 +21,9 @@ def test_a_seeded_run_and_its_warnings_do_not_depend_on_the_threads(monkeypatch,
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         caplog.clear()
         grid = TamperingGrid(make_app(lambda model, _: {"w": model["w"] + 1e-3}), 18, tamper=damage_every_third)
-        result, summaries = train(grid, rounds=2, population=18, noise_multiplier=1, seed=0, **settings)
+        result, summaries = train(
+            grid, rounds=2, model=zeros(5000), population=18, noise_multiplier=1, seed=0, **settings
+        )
         lost = tuple(line for line in warnings_of(caplog) if "loses its slot" in line)
         assert [summary.replies for summary in summaries] == [12, 12] and len(lost) == 12
         runs.add((weights(result).tobytes(), summaries[-1].plan.clipping_norm, lost))
