@@ -2,13 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint install
+QUICK := tests/test_cli.py tests/test_parsing.py tests/channel/test_golden.py tests/accounting/test_values.py \
+	tests/ledger/test_golden.py tests/report/test_claims.py tests/downlink/test_received.py tests/data/test_saved_files.py \
+	tests/records/test_separation.py $(patsubst %,tests/strategies/test_%.py,strategy mod faults settings preflight older_api)
+
+.PHONY: demo test quick lowest lint install
 
 demo: $(INSTALLED)
 	$(BIN)/fedrdq simulate
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+quick: $(INSTALLED)
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile $(QUICK)
+
+lowest:
+	$(PYTHON) -m venv .venv/lowest
+	.venv/lowest/bin/pip install --quiet --constraint constraints-lowest.txt --editable ".[dev]"
+	.venv/lowest/bin/pytest -q --numprocesses 2 --dist loadfile $(QUICK)
 
 # mypy and import-linter need the three source folders nested as they are once installed.
 lint: $(INSTALLED)
