@@ -15,7 +15,10 @@ from fedrdq.errors import RDQError
 from fedrdq.version import __version__
 
 _COMMANDS = {
-    "simulate": ("fedrdq.simulations.simulate.command", "train a private model on simulated clients, with your own data or ours"),
+    "simulate": (
+        "fedrdq.simulations.simulate.command",
+        "train a private model on simulated clients",
+    ),
     "account": ("fedrdq.cli.account", "compute the privacy guarantee of given settings"),
     "calibrate": ("fedrdq.cli.calibrate", "find the noise multiplier for a privacy budget"),
     "report": ("fedrdq.cli.report", "write the privacy report of a run from its ledger"),

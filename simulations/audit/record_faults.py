@@ -10,7 +10,7 @@ from opacus import GradSampleModule
 from fedrdq.strategies.client.silo.generators import Generators
 from fedrdq.strategies.client.silo.passes import Gradients, Passes
 from fedrdq.strategies.client.silo.rows import Row
-from fedrdq.strategies.client.silo.snapshot import Snapshot
+from fedrdq.strategies.client.silo.saved_state import SavedState
 
 
 @contextlib.contextmanager
@@ -35,11 +35,11 @@ def batch_hooks() -> Iterator[None]:
 def kept_writes() -> Iterator[None]:
     """Between records, clear the gradients and nothing else."""
 
-    def restore(snapshot: Snapshot) -> None:
+    def restore(snapshot: SavedState) -> None:
         for saved in snapshot._tensors:
             saved.restore()
 
-    with mock.patch.multiple(Snapshot, restore=restore), mock.patch.object(Passes, "can_stack", lambda *_: False):
+    with mock.patch.multiple(SavedState, restore=restore), mock.patch.object(Passes, "can_stack", lambda *_: False):
         yield
 
 

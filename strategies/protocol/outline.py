@@ -23,7 +23,7 @@ _MOST_DIMENSIONS = 64
 _MOST_COORDINATES = 2**32
 
 
-class Entry(NamedTuple):
+class OutlinedArray(NamedTuple):
     """One array. `number` is the length of a fixed array's bytes, or the index of the array that a tied one equals."""
 
     name: str
@@ -47,7 +47,7 @@ class Entry(NamedTuple):
 class Outline:
     """The entries in the model's order, the fixed arrays, and both as they travel."""
 
-    entries: tuple[Entry, ...]
+    entries: tuple[OutlinedArray, ...]
     fixed: dict[str, Array]
     coded: bytes
 
@@ -59,11 +59,11 @@ class Outline:
         for name, array in model.items():
             dtype, shape = array.dtype, tuple(array.shape)
             if name in ties:
-                entries.append(Entry(name, dtype, shape, TIED, places[ties[name]]))
+                entries.append(OutlinedArray(name, dtype, shape, TIED, places[ties[name]]))
             elif name in trained:
-                entries.append(Entry(name, _float_name(name, array), shape, TRAINED, 0))
+                entries.append(OutlinedArray(name, _float_name(name, array), shape, TRAINED, 0))
             else:
-                entries.append(Entry(name, dtype, shape, FIXED, len(array.data)))
+                entries.append(OutlinedArray(name, dtype, shape, FIXED, len(array.data)))
                 fixed[name] = array
         writer = FieldWriter(repetitive=True)
         writer.frame(json.dumps(entries, separators=(",", ":")).encode())
@@ -86,7 +86,7 @@ class Outline:
         return outline
 
     @property
-    def trained(self) -> list[Entry]:
+    def trained(self) -> list[OutlinedArray]:
         """The trained arrays, in the order in which their numbers travel."""
         return [entry for entry in self.entries if entry.kind == TRAINED]
 
@@ -109,7 +109,7 @@ def _float_name(name: str, array: Array) -> str:
     return (next(arrays.chunks(name, array)) if math.prod(array.shape) else array.numpy()).dtype.name
 
 
-def _parse(text: bytes) -> tuple[Entry, ...]:
+def _parse(text: bytes) -> tuple[OutlinedArray, ...]:
     try:
         entries = tuple(_entry(*fields) for fields in json.loads(text))
         twins = [(entry, entries[entry.number]) for entry in entries if entry.kind == TIED]
@@ -122,8 +122,8 @@ def _parse(text: bytes) -> tuple[Entry, ...]:
     return entries
 
 
-def _entry(name: Any, dtype: Any, shape: Any, kind: Any, number: Any) -> Entry:
-    entry = Entry(name, dtype, tuple(shape), kind, number)
+def _entry(name: Any, dtype: Any, shape: Any, kind: Any, number: Any) -> OutlinedArray:
+    entry = OutlinedArray(name, dtype, tuple(shape), kind, number)
     if not (isinstance(name, str) and isinstance(dtype, str) and kind in (TRAINED, FIXED, TIED)):
         raise ValueError
     if len(shape) > _MOST_DIMENSIONS or not all(type(n) is int and 0 <= n < 2**48 for n in (*shape, number)):

@@ -13,7 +13,7 @@ from flwr.app import Array, ArrayRecord
 from fedrdq.strategies.protocol import arrays
 from fedrdq.strategies.protocol.digit_planes import narrowed
 from fedrdq.strategies.protocol.layout import Arrays
-from fedrdq.strategies.protocol.outline import TIED, Entry, Outline
+from fedrdq.strategies.protocol.outline import TIED, Outline, OutlinedArray
 
 SEGMENT = 1 << 17
 DIGEST_BYTES = 16
@@ -94,7 +94,7 @@ class RoundedModel:
             {e.name: copy.copy(built[(entries[e.number] if e.kind == TIED else e).name]) for e in entries}
         )
 
-    def _weights(self, entry: Entry, start: int) -> Iterator[np.ndarray]:
+    def _weights(self, entry: OutlinedArray, start: int) -> Iterator[np.ndarray]:
         dtype, stop = np.result_type(np.float32, entry.number_type), start + entry.size
         while start < stop:
             index, offset = divmod(start, SEGMENT)
@@ -128,7 +128,7 @@ def _in_segments(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         yield narrowed(segment[:filled])
 
 
-def _build(pieces: Iterable[np.ndarray], entry: Entry) -> Array:
+def _build(pieces: Iterable[np.ndarray], entry: OutlinedArray) -> Array:
     if entry.dtype != "bfloat16":
         return arrays.build(pieces, entry.shape, entry.number_type)
     pattern = Array(np.zeros(entry.shape, "V2"))

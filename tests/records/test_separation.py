@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 from fedrdq.errors import SettingsError
-from fedrdq.strategies.client.silo.snapshot import Snapshot
+from fedrdq.strategies.client.silo.saved_state import SavedState
 
 ROWS = labelled(torch.randn(7, 6, generator=torch.Generator().manual_seed(0)))
 CALLS = 0
@@ -127,7 +127,7 @@ def test_without_the_snapshot_state_would_show(monkeypatch):
     def build():
         return writer(WRITES["cache"])
 
-    monkeypatch.setattr(Snapshot, "restore", lambda self: None)
+    monkeypatch.setattr(SavedState, "restore", lambda self: None)
     assert np.linalg.norm(silo_sum(seeded(build), ROWS, micro_batch=1) - autograd_sum(build, ROWS)) > CLIP
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import spellings
 from fedrdq.simulations.simulate.data.data_options import DataOptions
-from fedrdq.simulations.simulate.data.table import Cells, Table
+from fedrdq.simulations.simulate.data.table import ColumnCells, Table
 
 _EVIDENCE_VALUES = 10_000
 
@@ -19,7 +19,7 @@ class HeldOut:
     def __init__(self, table: Table, names: list[str], mask: np.ndarray, options: DataOptions) -> None:
         rows = np.flatnonzero(mask)
         columns = {name: table.columns[name] for name in names}
-        self.cells = {name: column.take(rows) for name, column in columns.items() if isinstance(column, Cells)}
+        self.cells = {name: column.take(rows) for name, column in columns.items() if isinstance(column, ColumnCells)}
         self.arrays = {name: column[rows] for name, column in columns.items() if isinstance(column, np.ndarray)}
         self._place = lambda row: table.place(int(rows[row]))
         self._semicolons = table.semicolons

@@ -9,20 +9,20 @@ from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import spellings
 from fedrdq.simulations.simulate.data.features import FEW, MOSTLY
 from fedrdq.simulations.simulate.data.held_out import HeldOut
-from fedrdq.simulations.simulate.data.table import Cells
+from fedrdq.simulations.simulate.data.table import ColumnCells
 
 _MAX_CLASSES = 1_000
 _MORE = "Check --label, or hold out more with --held-out"
 
 
-def from_one_hot(name: str, array: np.ndarray) -> Cells:
+def from_one_hot(name: str, array: np.ndarray) -> ColumnCells:
     """Rows such as (0, 1, 0) as the position of their 1. Any other row has no label."""
     valid = ((array == 1).sum(-1) == 1) & ((array == 0).sum(-1) == array.shape[-1] - 1)
     if array.ndim != 2 or not valid.any():
         raise InputError(
             f"the label {name!r} has the shape {array.shape}, but must be one value or one-hot in each row"
         )
-    return Cells.of(pa.array(array.argmax(1), mask=~valid))
+    return ColumnCells.of(pa.array(array.argmax(1), mask=~valid))
 
 
 def fit_label(public: HeldOut, name: str, task: str | None) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _check_count(name: str, count: int, limited: bool) -> None:
         raise InputError(f"the label {name!r} has {count:,} classes, and the limit is {_MAX_CLASSES:,}. Check --label")
 
 
-def encode_label(cells: Cells, label: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def encode_label(cells: ColumnCells, label: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's target, and whether it has one."""
     if "decimal" not in label:
         known = spellings.keys(pa.array(label["classes"])).to_pylist()

@@ -20,7 +20,7 @@ from fedrdq.simulations.simulate.data.held_out import HeldOut
 from fedrdq.simulations.simulate.data.prepared import Prepared
 from fedrdq.simulations.simulate.data.sources import read_table
 from fedrdq.simulations.simulate.data.splitting import hold_out
-from fedrdq.simulations.simulate.data.table import Cells, Table, listed, name_key
+from fedrdq.simulations.simulate.data.table import ColumnCells, Table, listed, name_key
 
 _FORMAT = {"format": "fedrdq-preprocessing", "version": 1}
 _USUAL_LABELS = ("y", "label", "labels", "target", "targets")
@@ -96,9 +96,11 @@ def _label_name(table: Table, options: DataOptions) -> str:
     """Beside an array of inputs, the label may go unnamed."""
     if options.label is not None:
         return table.find(options.label, "--label")
-    others = [name for name, column in table.columns.items() if isinstance(column, Cells) and name != options.client]
+    others = [
+        name for name, column in table.columns.items() if isinstance(column, ColumnCells) and name != options.client
+    ]
     usual = [name for name in table.columns if name_key(name) in _USUAL_LABELS] or others
-    if len(usual) != 1 or all(isinstance(column, Cells) for column in table.columns.values()):
+    if len(usual) != 1 or all(isinstance(column, ColumnCells) for column in table.columns.values()):
         raise SettingsError(f"--label is needed, to name the column to predict: {listed(list(table.columns))}")
     return usual[0]
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import size_limits
-from fedrdq.simulations.simulate.data.table import Cells, Table, distinct_names, name_key, no_column
+from fedrdq.simulations.simulate.data.table import ColumnCells, Table, distinct_names, name_key, no_column
 
 Row = tuple[int, list[str]]  # Its line, and its cells.
 
@@ -54,7 +54,7 @@ def gather(header: Row, rows: Iterator[Row]) -> Table:
             column.append(pa.array(cells, pa.large_string()))
     table = Table({}, len(lines), lines, notices=notices)
     for position, name in enumerate(names, 1):
-        whole = Cells.of(pa.chunked_array(chunks.pop(0), pa.large_string()))
+        whole = ColumnCells.of(pa.chunked_array(chunks.pop(0), pa.large_string()))
         if name:
             table.columns[name] = whole
         elif len(whole.values) > 2:

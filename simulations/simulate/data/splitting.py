@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from fedrdq.errors import InputError, SettingsError
 from fedrdq.simulations.simulate.data import spellings
 from fedrdq.simulations.simulate.data.data_options import HELD_OUT, DataOptions
-from fedrdq.simulations.simulate.data.table import Cells, Table
+from fedrdq.simulations.simulate.data.table import ColumnCells, Table
 
 _NOT_PROTECTED = "counts as public and is not protected"
 
@@ -57,7 +57,7 @@ def hold_out(table: Table, client: str | None, options: DataOptions, rng: np.ran
     return Split(held, private, _in_order(owners, private), test_clients, expected_rows, sentence)
 
 
-def _owners(cells: Cells) -> np.ndarray:
+def _owners(cells: ColumnCells) -> np.ndarray:
     """Spellings of one name are merged, since a client that is split in two is less protected."""
     keys = spellings.keys(cells.values)
     named = spellings.positions(keys, spellings.MISSING) < 0

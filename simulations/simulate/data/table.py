@@ -15,14 +15,14 @@ from fedrdq.errors import InputError
 _NAMES_SHOWN = 20
 
 
-class Cells(NamedTuple):
+class ColumnCells(NamedTuple):
     """A column whose row i holds `values[codes[i]]`. A value is read once, however often it occurs."""
 
     values: pa.Array
     codes: np.ndarray
 
     @classmethod
-    def of(cls, column: pa.Array | pa.ChunkedArray) -> "Cells":
+    def of(cls, column: pa.Array | pa.ChunkedArray) -> "ColumnCells":
         """Any column of single values, trimmed, with "" for what is missing."""
         encoded = pc.dictionary_encode(column)
         if isinstance(encoded, pa.ChunkedArray):
@@ -33,10 +33,10 @@ class Cells(NamedTuple):
         values = pa.concat_arrays([pc.utf8_trim_whitespace(values).fill_null(""), pa.array([""], pa.large_string())])
         return cls(values, encoded.indices.cast(pa.int32()).fill_null(len(values) - 1).to_numpy())
 
-    def take(self, rows: np.ndarray) -> "Cells":
+    def take(self, rows: np.ndarray) -> "ColumnCells":
         """These rows, with no trace of the others: neither their values nor their order."""
         encoded = pc.dictionary_encode(pa.array(self.codes[rows]))
-        return Cells(self.values.take(encoded.dictionary), encoded.indices.to_numpy())
+        return ColumnCells(self.values.take(encoded.dictionary), encoded.indices.to_numpy())
 
 
 @dataclasses.dataclass
@@ -44,13 +44,13 @@ class Table:
     """A source's content.
 
     Attributes:
-        columns: Cells, or an array of numbers where a row holds more than one.
+        columns: ColumnCells, or an array of numbers where a row holds more than one.
         lines: Each row's number in the file, if it has lines.
         held_out: The rows that the source itself sets aside for testing, if it does.
         semicolons: Whether they part the cells, as is usual where the decimal mark is a comma.
     """
 
-    columns: dict[str, Cells | np.ndarray]
+    columns: dict[str, ColumnCells | np.ndarray]
     rows: int
     lines: Sequence[int] | None = None
     held_out: np.ndarray | None = None
@@ -71,9 +71,9 @@ class Table:
             raise no_column(name, role, list(self.columns))
         return found[0]
 
-    def cells(self, name: str) -> Cells:
+    def cells(self, name: str) -> ColumnCells:
         column = self.columns[name]
-        if not isinstance(column, Cells):
+        if not isinstance(column, ColumnCells):
             raise InputError(f"{name!r} must hold one value for each row, but has the shape {column.shape}")
         return column
 
@@ -110,7 +110,7 @@ def distinct_names(names: Iterable[object]) -> list[str]:
 
 
 def as_text(value: Any) -> str:
-    """One value of a column that may mix types, spelt as `Cells.of` would."""
+    """One value of a column that may mix types, spelt as `ColumnCells.of` would."""
     if isinstance(value, float | np.floating):
         text = str(value).removesuffix(".0")
         return f"{text}0" if text[-4:-3] == "." and "e" not in text and len(text) <= 8 else text

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from fedrdq.errors import InputError
 from fedrdq.simulations.simulate.data import size_limits
-from fedrdq.simulations.simulate.data.table import Cells, Table, as_text, distinct_names, listed
+from fedrdq.simulations.simulate.data.table import ColumnCells, Table, as_text, distinct_names, listed
 
 _WORD = "train|test|val"
 _PART = re.compile(rf"(?i)(?:^|[-_ ])({_WORD})(?:ing|id|idation)?(?:$|[-_ ]|(?=[xy]$))|(?<=^[xy])({_WORD})$")
@@ -60,9 +60,11 @@ def read_arrays(named: Mapping[Any, Any]) -> Table:
             shapes = [f"{key} {value.shape}" for part in (train, test) for key, value in part.items()]
             raise InputError(f"the shapes of its training and test arrays do not fit together: {listed(shapes)}")
         elif array.ndim == 1:
-            cells = Cells.of(_arrow(array if rest is None else np.concatenate([array, rest])))
+            cells = ColumnCells.of(_arrow(array if rest is None else np.concatenate([array, rest])))
             gap = (0, table.rows - len(cells.codes))
-            table.columns[name] = Cells(cells.values, np.pad(cells.codes, gap, constant_values=len(cells.values) - 1))
+            table.columns[name] = ColumnCells(
+                cells.values, np.pad(cells.codes, gap, constant_values=len(cells.values) - 1)
+            )
         elif array.dtype.kind not in "biuf" or not array.size or (test_rows and rest is None):
             raise InputError(f"{name!r} must hold real numbers, for the training rows and for any test rows")
         else:
@@ -102,6 +104,6 @@ def _arrow(values: Any) -> pa.Array:
 
 def _add(table: Table, name: str, column: pa.Array | pa.ChunkedArray) -> None:
     try:
-        table.columns[name] = Cells.of(column)
+        table.columns[name] = ColumnCells.of(column)
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         table.notices.append(f"{name!r} is left out: it holds {column.type}, not single values.")

@@ -13,7 +13,7 @@ from fedrdq.strategies.client.silo.generators import Generators
 from fedrdq.strategies.client.silo.objective import Objective
 from fedrdq.strategies.client.silo.reach import Reach
 from fedrdq.strategies.client.silo.rows import Row
-from fedrdq.strategies.client.silo.snapshot import Snapshot
+from fedrdq.strategies.client.silo.saved_state import SavedState
 
 Gradients = dict[str, torch.Tensor]
 """For each parameter that has a gradient, one flat row for each record."""
@@ -38,7 +38,7 @@ class Passes:
     """
 
     def __init__(
-        self, objective: Objective, parameters: Mapping[str, nn.Parameter], reach: Reach, pristine: Snapshot
+        self, objective: Objective, parameters: Mapping[str, nn.Parameter], reach: Reach, pristine: SavedState
     ) -> None:
         self._objective, self._parameters, self._pristine = objective, parameters, pristine
         self.like = next(iter(parameters.values())).detach()

@@ -12,7 +12,7 @@ from fedrdq.strategies.client.silo import admission
 from fedrdq.strategies.client.silo.objective import LossFn, Objective
 from fedrdq.strategies.client.silo.passes import Passes
 from fedrdq.strategies.client.silo.reach import Reach
-from fedrdq.strategies.client.silo.snapshot import Snapshot
+from fedrdq.strategies.client.silo.saved_state import SavedState
 
 _ONE_STEP = threading.RLock()  # The global generators, and perhaps the model, are common to all threads.
 
@@ -30,7 +30,7 @@ def borrowed(
         admission.check_shapes_are_known(model)
         reach = Reach(model, loss_fn, skip=dataset)
         admission.check_state(reach)
-        own = Snapshot(reach)
+        own = SavedState(reach)
         try:
             model.train()
             for name, parameter in trainable.items():
@@ -38,7 +38,7 @@ def borrowed(
                 if received is not None:
                     parameter.data.copy_(received[name])
             reach = Reach(model, loss_fn, skip=dataset)
-            passes = Passes(Objective(model, loss_fn), trainable, reach, Snapshot(reach, own))
+            passes = Passes(Objective(model, loss_fn), trainable, reach, SavedState(reach, own))
             with passes.generators.forked():
                 yield passes
         finally:

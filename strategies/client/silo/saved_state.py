@@ -19,10 +19,10 @@ from fedrdq.strategies.client.silo.reach import UNSET, Reach, read
 _HOOKS = ("_backward_hooks", "_post_accumulate_grad_hooks")
 
 
-class Snapshot:
+class SavedState:
     """The state of all that `reach` found. Memory that is as it was in `earlier` is not saved twice."""
 
-    def __init__(self, reach: Reach, earlier: "Snapshot | None" = None) -> None:
+    def __init__(self, reach: Reach, earlier: "SavedState | None" = None) -> None:
         holders = [(holder, _members(holder)) for holder in reach.holders]
         self._holders = [(holder, members) for holder, members in holders if members]
         self._empty = [holder for holder, members in holders if not members]  # Most are a layer's lists of hooks.
