@@ -137,7 +137,9 @@ class RoundedBroadcast(Broadcast):
 
 def content_bytes(messages: Iterable[Message]) -> int:
     """The bytes in the messages' records, without Flower's framing."""
-    return sum(_size(message.content) for message in messages)
+    parts = [part for message in messages for item in message.content.items() for part in item]
+    sizes = {identity: _size(part) for identity, part in {id(part): part for part in parts}.items()}  # Most are shared.
+    return sum(sizes[id(part)] for part in parts)
 
 
 def _answered(reply: Message, waiting: dict[int, Message]) -> Message | None:

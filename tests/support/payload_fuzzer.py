@@ -56,7 +56,10 @@ def run_case(number):
     forged = forge(channel, streams, key(number), size) if number % 10 else damage(payload, rng)
     total = NoisySum(channel, size, max_norm=np.linalg.norm(x) if number % 2 else None, rng=rng)
     try:
-        total.add(forged, key(number))
+        if number % 11 < 5:
+            total.add(forged, key(number))
+        elif refused := total.add_all([(forged, key(number))]):  # The server's way, through the batch kernel.
+            raise refused[0]
     except PayloadError:
         assert np.abs(total.finish()).max() < 1e-3
         return "refused"
