@@ -53,6 +53,8 @@ def _(result, envelope, *arguments):
 
 @watch(Channel, "encode")
 def _(payload, channel, update, key):
+    if isinstance(update, list):  # The made-up update with which the kernels are compiled.
+        return
     note("clipped-update", update.astype("<f8").tobytes())
     note("payload", payload)
 
