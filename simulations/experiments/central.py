@@ -18,6 +18,12 @@ def central_dp_sgd(task: Task, privacy: RoundPlan) -> None:
 
     settings, examples = task.settings, task.shards.examples
     generator = torch.Generator().manual_seed(task.entropy)
+    # Opacus unfolds a convolution's input as if it were contiguous, and gets other gradients if it is not.
+    hooks = [
+        layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
+        for layer in task.model.modules()
+        if isinstance(layer, torch.nn.Conv2d)
+    ]
     model = GradSampleModule(task.model)
     optimizer = DPOptimizer(
         torch.optim.SGD(model.parameters(), lr=settings.learning_rate, momentum=settings.momentum),
@@ -37,3 +43,5 @@ def central_dp_sgd(task: Task, privacy: RoundPlan) -> None:
             torch.nn.functional.cross_entropy(model(inputs), targets).backward()
             optimizer.step()
     model.to_standard_module()
+    for hook in hooks:
+        hook.remove()

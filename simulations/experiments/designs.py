@@ -63,9 +63,9 @@ EXPERIMENTS = {
         + _grid(FLOAT32, DEFAULT, epsilons=(1.0, 8.0)),
     ),
     "silos": Experiment(_FASHION | {"unit": "record"}, _grid(CENTRAL, SILOS, EXACT_SILOS)),
-    "fedadam": Experiment({**_FASHION, "rounds": 40}, _grid(DEFAULT, EXACT), setups.AdamTask),
+    "fedadam": Experiment({**_FASHION, "rounds": 20}, _grid(DEFAULT, EXACT), setups.AdamTask),
     "fine-tuning": Experiment(
-        {**_FASHION, "rounds": 40, "clipping_norm": 0.1, "learning_rate": 0.03},
+        {**_FASHION, "rounds": 20, "clipping_norm": 0.1, "learning_rate": 0.03},
         _grid(UNTUNED, epsilons=(None,)) + _grid(DEFAULT, EXACT),
         setups.pretrained,
     ),

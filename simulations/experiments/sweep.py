@@ -13,7 +13,7 @@ from fedrdq import durable
 from fedrdq.errors import InputError, LedgerError
 from fedrdq.ledger import lock
 from fedrdq.ledger.software import installed_software
-from fedrdq.simulations.experiments.designs import CHANNELS, Experiment, Trial
+from fedrdq.simulations.experiments.designs import CENTRAL, CHANNELS, Experiment, Trial
 from fedrdq.simulations.experiments.trials import run_trial
 
 _FORMAT, _VERSION = "fedrdq-experiment", 2
@@ -44,8 +44,11 @@ def read_results(path: Path, experiment: Experiment) -> list[Row]:
 
 
 def _upgraded(row: Row) -> Row:
-    """Version 1 sent float32 down, and gave the channels more noise. Their runs are kept, under names of their own."""
-    arm = row["arm"] + _SUPERSEDED if row["arm"] in CHANNELS else row["arm"]
+    """Runs that would come out otherwise today are kept, under names of their own.
+
+    Version 1 sent float32 down and gave the channels more noise, and its Opacus had one layer's gradient wrong.
+    """
+    arm = row["arm"] + _SUPERSEDED if row["arm"] in (*CHANNELS, CENTRAL) else row["arm"]
     return row | {"arm": arm, "downlink_bits_per_parameter": 32.0 if row["payloads"] else None}
 
 

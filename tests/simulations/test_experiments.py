@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from support.idx import write_dataset
 
 from fedrdq.errors import InputError
 from fedrdq.ledger import lock
@@ -43,6 +44,15 @@ def test_opacus_and_the_silos_are_the_same_training_apart_from_the_noise():
     ours = movement(through_the_channel, **choices)
     peer = movement(lambda task: central_dp_sgd(task, task.plan), **choices)
     assert np.linalg.norm(ours - peer) < 0.02 * np.linalg.norm(peer)
+
+
+def test_opacus_and_the_silos_agree_on_the_gradient_of_the_convolutions(tmp_path):
+    write_dataset(tmp_path)
+    choices = {"dataset": "fashion-mnist", "data_dir": str(tmp_path), "unit": "record", "clients": 2, "rounds": 1}
+    choices |= {"batch_size": 40, "noise_multiplier": 1e-3, "downlink": "exact"}
+    ours = movement(through_the_channel, **choices)
+    peer = movement(lambda task: central_dp_sgd(task, task.plan), **choices)
+    assert np.linalg.norm(ours - peer) < 0.05 * np.linalg.norm(peer)
 
 
 @pytest.mark.parametrize(
