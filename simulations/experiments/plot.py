@@ -27,7 +27,7 @@ def comparison_png(rows: Sequence[dict[str, Any]]) -> bytes:
     """Each mark is the mean over the seeds, and its bar runs from the worst to the best."""
     results = outcomes(rows)
     clear = next(outcome for outcome in results if outcome.arm == NO_PRIVACY)
-    epsilons = sorted({outcome.epsilon for outcome in results if outcome.epsilon})
+    epsilons = sorted(outcome.epsilon for outcome in results if outcome.arm == DEFAULT and outcome.epsilon)
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     panels = figure.subplots(1, len(epsilons), sharex=True, sharey=True, squeeze=False)[0]
     for axes, epsilon in zip(panels, epsilons, strict=True):
@@ -35,7 +35,7 @@ def comparison_png(rows: Sequence[dict[str, Any]]) -> bytes:
         axes.set_title(f"ε = {epsilon:g}", fontsize=12)
     panels[0].set_ylabel("test accuracy, %")
     panels[len(panels) // 2].set_xlabel("bits per parameter, up and down together, in whole messages (log scale)")
-    figure.suptitle("Private federated training on Fashion-MNIST: mean and range of three seeds", fontsize=13)
+    figure.suptitle("Private federated training on Fashion-MNIST: mean and range of the seeds", fontsize=13)
     handles, labels = max((axes.get_legend_handles_labels() for axes in panels), key=lambda legend: len(legend[0]))
     figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, columnspacing=1.4)
     picture = io.BytesIO()
@@ -46,6 +46,7 @@ def comparison_png(rows: Sequence[dict[str, Any]]) -> bytes:
 def _draw(axes: Axes, arms: dict[str, Outcome], clear: Outcome) -> None:
     axes.set(xscale="log", xlim=(2, 90))
     axes.set_xticks(_TICKS, map(str, _TICKS))
+    axes.margins(y=0.17)  # Room for the note below the lowest mark.
     axes.minorticks_off()
     axes.grid(color="0.93")
     axes.set_axisbelow(True)
