@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from flwr.app import ArrayRecord
+from flwr.app import ArrayRecord, Message, RecordDict
 from flwr.clientapp import ClientApp
 from scipy import stats
 from support.flower import TamperingGrid, make_app, train, warnings_of
@@ -235,13 +235,20 @@ def test_a_failure_after_the_step_cannot_withhold_the_sum():
     [
         (make_app(lambda model, _: model), SETTINGS, "must answer with fedrdq.strategies.records.private_step"),
         (silo_app(built(), patients(2)), {"population": SILOS}, "only works in a train function under rdq_mod"),
-        (silo_app(built(), patients(2), mods=[]), SETTINGS, "only works in a train function under rdq_mod"),
         (silo_app(nn.Linear(4, 3), patients(2)), SETTINGS, "not this model's trainable parameters"),
     ],
-    ids=["ordinary app", "client-level round", "no mod", "other model"],
+    ids=["ordinary app", "client-level round", "other model"],
 )
 def test_an_app_and_a_round_that_do_not_match_send_nothing(app, settings, words, caplog):
     grid = TamperingGrid(app, SILOS)
     train(grid, model=records.initial_arrays(built()), **settings)
     assert all(reply.has_error() for reply in grid.received[0])
     assert words in caplog.text
+
+
+def test_a_silo_without_the_mod_is_found_before_round_1_and_could_send_nothing():
+    grid = TamperingGrid(silo_app(built(), patients(2), mods=[]), SILOS)
+    with pytest.raises(SettingsError, match="lacks rdq_mod"):
+        train(grid, model=records.initial_arrays(built()), **SETTINGS)
+    reply = grid.deliver(Message(RecordDict(), grid.node_ids[0], "train"))
+    assert "only works in a train function under rdq_mod" in reply.error.reason

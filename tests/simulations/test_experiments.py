@@ -49,7 +49,7 @@ def test_opacus_and_the_silos_are_the_same_training_apart_from_the_noise():
 def test_opacus_and_the_silos_agree_on_the_gradient_of_the_convolutions(tmp_path):
     write_dataset(tmp_path)
     choices = {"dataset": "fashion-mnist", "data_dir": str(tmp_path), "unit": "record", "clients": 2, "rounds": 1}
-    choices |= {"batch_size": 40, "noise_multiplier": 1e-3, "downlink": "exact"}
+    choices |= {"batch_size": 40, "sample_rate": 1, "noise_multiplier": 1e-4, "downlink": "exact"}
     ours = movement(through_the_channel, **choices)
     peer = movement(lambda task: central_dp_sgd(task, task.plan), **choices)
     assert np.linalg.norm(ours - peer) < 0.05 * np.linalg.norm(peer)

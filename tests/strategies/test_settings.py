@@ -115,7 +115,13 @@ def test_a_delta_that_any_noise_would_meet_is_refused_before_round_1():
     assert grid.sent == []
 
 
-def test_weibull_trains_and_claims_no_guarantee():
+def test_weibull_takes_a_budget():
+    strategy = make_strategy(shaping="weibull", lattice="Z", noise_multiplier=None, epsilon=3, population=100)
+    strategy.start(TamperingGrid(), zeros(), 1)
+    assert 2.9 < strategy.guarantee().epsilon <= 3
+
+
+def test_weibull_with_too_few_slots_trains_and_claims_no_guarantee():
     strategy = make_strategy(shaping="weibull", noise_multiplier=5)
     strategy.start(TamperingGrid(), zeros(), 1)
     assert strategy.guarantee().epsilon is None
