@@ -58,7 +58,8 @@ EXPERIMENTS = {
     "comparison": Experiment(
         _FASHION,
         _grid(NO_PRIVACY, epsilons=(None,))
-        + _grid(FLOAT32, "layered", "weibull", "chi Z", "chi Leech", DEFAULT, EXACT)
+        + _grid(FLOAT32, "layered", "weibull", "chi Z", "chi Leech")
+        + _grid(DEFAULT, EXACT, seeds=8)
         + _grid(FORGETFUL, seeds=1)
         + _grid(FLOAT32, DEFAULT, epsilons=(1.0, 8.0)),
     ),

@@ -46,7 +46,7 @@ def comparison_png(rows: Sequence[dict[str, Any]]) -> bytes:
 def _draw(axes: Axes, arms: dict[str, Outcome], clear: Outcome) -> None:
     axes.set(xscale="log", xlim=(2, 90))
     axes.set_xticks(_TICKS, map(str, _TICKS))
-    axes.margins(y=0.17)  # Room for the note below the lowest mark.
+    axes.margins(y=0.24)  # Room for the note below the lowest mark.
     axes.minorticks_off()
     axes.grid(color="0.93")
     axes.set_axisbelow(True)
