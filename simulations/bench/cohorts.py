@@ -11,7 +11,6 @@ from fedrdq.simulations.bench.rig import ReplayingRig, private
 
 _PARAMETERS = 26_010  # A small convolutional network for Fashion-MNIST.
 _USUAL_COHORT = 600
-_MOST_TURNS = 3
 
 
 def _seconds(rig: ReplayingRig, threads: int) -> float:
@@ -25,7 +24,7 @@ def measure(most_clients: int, repeats: int) -> Iterator[Figure]:
     for clients in sorted({min(_USUAL_COHORT, most_clients), most_clients}):
         rig, name = ReplayingRig(_PARAMETERS, clients), f"{clients:,} clients, {_PARAMETERS:,} parameters"
         _seconds(rig, cores)
-        turns = [(_seconds(rig, 1), _seconds(rig, cores)) for _ in range(min(repeats, _MOST_TURNS))]
+        turns = [(_seconds(rig, 1), _seconds(rig, cores)) for _ in range(repeats)]
         one, every = (1e9 * statistics.median(times) / (clients * _PARAMETERS) for times in zip(*turns, strict=True))
         yield Figure(f"{name}: one core", one, "ns")
         yield Figure(f"{name}: all cores", every, "ns")

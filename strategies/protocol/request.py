@@ -68,9 +68,13 @@ class Request:
         """The request as it travels."""
         return json.dumps(dataclasses.asdict(self), separators=(",", ":"))
 
+    @functools.cached_property
+    def _record(self) -> ConfigRecord:
+        return ConfigRecord({"format": FORMAT_VERSION, "request": self.text})
+
     def to_record(self, seed: bytes | None) -> ConfigRecord:
         """The record for one client. Only a seeded simulation has a `seed`, which differs by client."""
-        record = ConfigRecord({"format": FORMAT_VERSION, "request": self.text})
+        record = self._record.copy()
         if seed is not None:
             record["seed"] = seed
         return record

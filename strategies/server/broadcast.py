@@ -44,8 +44,11 @@ class Broadcast:
         return self._send(grid, messages, timeout)
 
     def _send(self, grid: Grid, messages: Sequence[Message], timeout: float | None) -> Iterable[Message]:
-        self.sent_bytes += content_bytes(messages)
-        return grid.send_and_receive(messages, timeout=timeout) if messages else []
+        if not messages:
+            return []
+        models = [message.content[MODEL_RECORD] for message in messages]  # Nothing else differs in size.
+        self.sent_bytes += len(messages) * (content_bytes(messages[:1]) - _size(models[0])) + _total_size(models)
+        return grid.send_and_receive(messages, timeout=timeout)
 
 
 class RoundedBroadcast(Broadcast):
@@ -137,7 +140,10 @@ class RoundedBroadcast(Broadcast):
 
 def content_bytes(messages: Iterable[Message]) -> int:
     """The bytes in the messages' records, without Flower's framing."""
-    parts = [part for message in messages for item in message.content.items() for part in item]
+    return _total_size([part for message in messages for item in message.content.items() for part in item])
+
+
+def _total_size(parts: Sequence[Any]) -> int:
     sizes = {identity: _size(part) for identity, part in {id(part): part for part in parts}.items()}  # Most are shared.
     return sum(sizes[id(part)] for part in parts)
 

@@ -49,12 +49,13 @@ class Round:
         They expire with the round. A node takes its oldest message first, so it could otherwise never catch up.
         """
         self._request = make_request(self._number, self.plan, self._model, model_key, self._pair)
-        shared = {key: record for key, record in template.content.items() if key != model_key}
+        shared = RecordDict({key: record for key, record in template.content.items() if key != model_key})
         shared[MODEL_RECORD] = ArrayRecord(dict(self._model.released))
-        kind = template.metadata.message_type
+        kind, group = template.metadata.message_type, str(self._number)
         for node in self._cohort:
-            content = RecordDict({**shared, RECORD: self._request.to_record(self._node_seed(node))})
-            self._sent[node] = Message(content, node, kind, ttl=timeout, group_id=str(self._number))
+            content = shared.copy()  # Flower checks every record that it is given, which a large cohort waits for.
+            content[RECORD] = self._request.to_record(self._node_seed(node))
+            self._sent[node] = Message(content, node, kind, ttl=timeout, group_id=group)
         return list(self._sent.values())
 
     def noisy_sum(self, replies: Iterable[Message]) -> tuple[np.ndarray, float | None]:
