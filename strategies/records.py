@@ -41,7 +41,7 @@ def initial_arrays(model: nn.Module) -> ArrayRecord:
 
 
 def private_step(
-    message: Message, model: nn.Module, dataset: Any, loss_fn: LossFn | None = None, *, micro_batch: int = 64
+    message: Message, model: nn.Module, dataset: Any, loss_fn: LossFn | None = None, *, micro_batch: int | None = None
 ) -> Message:
     """Answer a train message with one step of DP-SGD. Return the result from the train function.
 
@@ -57,7 +57,8 @@ def private_step(
         dataset: Has a length, and gives `(input, target)` or a dict of columns for an index. It may be empty.
         loss_fn: Takes the output and the target of a batch of one record, and returns its loss. Without it, the
             model's output must hold the loss.
-        micro_batch: Most records whose gradients are in memory at once. It does not change the sum.
+        micro_batch: Most records whose gradients are in memory at once: by default 64, or 128 if the model and the
+            records are small. It does not change the sum.
     """
     step = current_step.get()
     if step is None:
@@ -66,7 +67,8 @@ def private_step(
         )
     if step.update is not None:
         raise SettingsError("private_step was already called for this message; a round is one step")
-    micro_batch = checks.whole("micro_batch", micro_batch, at_least=1)
+    if micro_batch is not None:
+        micro_batch = checks.whole("micro_batch", micro_batch, at_least=1)
     admission.check_dataset(dataset)
     drawn = randomness.poisson_sample(len(dataset), step.record_rate, step.seed).tolist()
     received = {name: torch.from_numpy(step.model[name].numpy()) for name in step.layout.shapes}

@@ -103,5 +103,5 @@ def _sum_of_records(
     layout = Layout({name: tuple(p.shape) for name, p in model.named_parameters() if p.requires_grad})
     with borrowed(model, task.readout.loss, records) as passes:
         total = ClippedSum(passes, layout, bound, seed)
-        total.add_records(records, drawn.tolist(), 64)
+        total.add_records(records, drawn.tolist())
     return -total.vector

@@ -20,6 +20,8 @@ from fedrdq.strategies.protocol.logs import logger
 _MARGIN = 1 - 2.0**-30  # Room for the rounding of a float64 norm.
 _MOST_GRADIENT_VALUES = 2**27
 _WAITING_STACKS = 8
+# A pass under vmap has a fixed cost of some twenty small records. With few weights and values there is room for more.
+_USUAL_STACK, _SMALL_MODEL, _SMALL_RECORD = 64, 2**17, 2**12
 _PASSIVE = (list, tuple, TensorDataset)  # Indexing them runs none of the user's code.
 
 Stack = list[tuple[int, Row]]
@@ -41,28 +43,35 @@ class ClippedSum:
         self._seed, self._draws = seed or os.urandom(32), itertools.count()
         self._failures = 0
 
-    def add_records(self, dataset: Any, indices: Sequence[int], micro_batch: int) -> None:
+    def add_records(self, dataset: Any, indices: Sequence[int], micro_batch: int | None = None) -> None:
         """Add the records at `indices`. One that fails counts as zero, and the log says so."""
-        size = min(micro_batch, _MOST_GRADIENT_VALUES // max(1, self.vector.size))
         generators = Generators(Reach(dataset, in_data=True).generators, self._passes.like.device)
-        stackable: dict[Hashable, bool] = {}
+        sizes: dict[Hashable, int] = {}
         stacks: dict[Hashable, Stack] = {}
         with generators.forked():
             for index in indices:
                 if (row := self._load(dataset, index, generators)) is None:
                     continue
-                if row.form not in stackable:
-                    stackable[row.form] = size > 1 and self._passes.can_stack(row)
-                if not stackable[row.form]:
+                if row.form not in sizes:
+                    sizes[row.form] = self._stack_size(row, micro_batch)
+                if (size := sizes[row.form]) == 1:
                     self._add_alone(index, row)
                     continue
                 stacks.setdefault(row.form, []).append((index, row))
-                lengths = list(map(len, stacks.values()))
-                if max(lengths) == size or sum(lengths) > _WAITING_STACKS * size:
+                if len(stacks[row.form]) == size:
+                    self._add_stack(stacks.pop(row.form))
+                elif sum(map(len, stacks.values())) > _WAITING_STACKS * size:
                     self._add_stack(stacks.pop(max(stacks, key=lambda form: len(stacks[form]))))
             for stack in stacks.values():
                 self._add_stack(stack)
         self._report(len(indices))
+
+    def _stack_size(self, row: Row, micro_batch: int | None) -> int:
+        """How many rows of this form share a pass. It depends on the form alone."""
+        small = self.vector.size <= _SMALL_MODEL and sum(map(torch.numel, row.tensors)) <= _SMALL_RECORD
+        wanted = micro_batch or _USUAL_STACK * (2 if small else 1)
+        size = min(wanted, _MOST_GRADIENT_VALUES // max(1, self.vector.size))
+        return size if size > 1 and self._passes.can_stack(row) else 1
 
     def _load(self, dataset: Any, index: int, generators: Generators) -> Row | None:
         if active := type(dataset) not in _PASSIVE:
