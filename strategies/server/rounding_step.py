@@ -13,7 +13,7 @@ from fedrdq.strategies.protocol import arrays
 from fedrdq.strategies.protocol.layout import Arrays
 from fedrdq.strategies.server.wrapped import Wrapped
 
-# The rounding's standard deviation, over the noise that one round leaves in a weight. Twice this costs accuracy.
+# The rounding's standard deviation, over the noise that one round leaves in a weight. It trades accuracy for bits.
 _ERROR = 0.38
 # A round of records is one small gradient step, so the noise of many piles up before training undoes it. There the
 # error may be this share of the whole run's noise, up to a limit.

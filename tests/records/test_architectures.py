@@ -168,6 +168,22 @@ def test_ordinary_models_take_the_fast_way(name, monkeypatch):
     assert len(lone) == 1  # The made-up record.
 
 
+@pytest.mark.parametrize(("micro_batch", "largest"), [(None, {4: 128, 5000: 64}), (10, {4: 10, 5000: 10})])
+def test_each_form_has_its_own_size_of_stack(monkeypatch, micro_batch, largest):
+    def build():
+        return net(lambda s, x: s.head(x[:, :4]), head=nn.Linear(4, 3))
+
+    def watched(self, rows, seed):
+        width = len(rows[0].tensors[0])
+        seen[width] = max(seen.get(width, 0), len(rows))
+        return stacked(self, rows, seed)
+
+    seen, stacked, dataset = {}, Passes.stacked, labelled(torch.randn(width) for width in (4, 5000) * 130)
+    monkeypatch.setattr(Passes, "stacked", watched)
+    assert_same(silo_sum(seeded(build), dataset, micro_batch=micro_batch), autograd_sum(build, dataset))
+    assert seen == largest
+
+
 def test_a_lazy_layer_takes_the_received_shapes():
     def build():
         return nn.Sequential(nn.Linear(6, 3))
