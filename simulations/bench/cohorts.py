@@ -1,13 +1,14 @@
 """A server's round with many clients and a small model, on one core and on all."""
 
-import statistics
 from collections.abc import Iterator
+from functools import partial
 from unittest import mock
 
 import numba
 
 from fedrdq.simulations.bench import Figure
 from fedrdq.simulations.bench.rig import ReplayingRig, private
+from fedrdq.simulations.bench.turns import medians
 
 _PARAMETERS = 26_010  # A small convolutional network for Fashion-MNIST.
 _USUAL_COHORT = 600
@@ -24,8 +25,8 @@ def measure(most_clients: int, repeats: int) -> Iterator[Figure]:
     for clients in sorted({min(_USUAL_COHORT, most_clients), most_clients}):
         rig, name = ReplayingRig(_PARAMETERS, clients), f"{clients:,} clients, {_PARAMETERS:,} parameters"
         _seconds(rig, cores)
-        turns = [(_seconds(rig, 1), _seconds(rig, cores)) for _ in range(repeats)]
-        one, every = (1e9 * statistics.median(times) / (clients * _PARAMETERS) for times in zip(*turns, strict=True))
+        seconds = medians({"one": partial(_seconds, rig, 1), "all": partial(_seconds, rig, cores)}, repeats)
+        one, every = (1e9 * median / (clients * _PARAMETERS) for median in seconds.values())
         yield Figure(f"{name}: one core", one, "ns")
         yield Figure(f"{name}: all cores", every, "ns")
         yield Figure(f"{name}: speed-up", one / every, "×")

@@ -6,7 +6,7 @@ import numpy as np
 from flwr.app import Array
 
 from fedrdq.simulations.bench import Figure
-from fedrdq.simulations.bench.speed import median_seconds
+from fedrdq.simulations.bench.turns import median_seconds
 from fedrdq.strategies.protocol.outline import Outline
 from fedrdq.strategies.protocol.rounded_format import decode_model, encode_model
 from fedrdq.strategies.protocol.rounded_model import RoundedModel

@@ -2,9 +2,7 @@
 
 import contextlib
 import os
-import statistics
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from unittest import mock
 
@@ -14,6 +12,7 @@ import torch
 
 from fedrdq import Channel, lattices
 from fedrdq.simulations.bench import Figure
+from fedrdq.simulations.bench.turns import Jobs, median_seconds
 
 SNR = 1e-2
 _CHANNELS = {
@@ -24,7 +23,6 @@ _CHANNELS = {
 }
 _EDEN_HINT = "EDEN is missing: pip install --no-build-isolation --no-deps srrcomp"
 _NORMAL = "np.random.normal"
-_Jobs = Mapping[str, Callable[[], object]]
 
 
 @contextlib.contextmanager
@@ -38,18 +36,7 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def median_seconds(jobs: _Jobs, repeats: int) -> dict[str, float]:
-    """The jobs take turns, so that a slow spell of the machine hits all alike. The first turn is not counted."""
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(1 + repeats):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
-
-
-def _eden_jobs(x: np.ndarray) -> _Jobs:
+def _eden_jobs(x: np.ndarray) -> Jobs:
     try:
         import srrcomp
     except ImportError:
@@ -59,7 +46,7 @@ def _eden_jobs(x: np.ndarray) -> _Jobs:
     return {"EDEN at 1 bit, encode": compress, "EDEN at 1 bit, decode": partial(eden.decompress, compress())}
 
 
-def _our_jobs(x: np.ndarray) -> _Jobs:
+def _our_jobs(x: np.ndarray) -> Jobs:
     jobs: dict[str, Callable[[], object]] = {}
     for name, channel in _CHANNELS.items():
         key = os.urandom(32)
@@ -73,7 +60,7 @@ def measure(parameters: int, repeats: int) -> Iterator[Figure]:
     x = np.random.default_rng(0).normal(0, SNR**0.5, parameters).astype(np.float32)
     with _one_thread():
         eden = _eden_jobs(x)
-        jobs: _Jobs = {**_our_jobs(x), **eden, _NORMAL: partial(np.random.normal, 0, 1, parameters)}
+        jobs: Jobs = {**_our_jobs(x), **eden, _NORMAL: partial(np.random.normal, 0, 1, parameters)}
         seconds = median_seconds(jobs, repeats)
     for name, value in seconds.items():
         yield Figure(name, 1e9 * value / parameters, "ns", 1000 if name.endswith("nearest point") else None)

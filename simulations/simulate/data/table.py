@@ -24,6 +24,7 @@ class ColumnCells(NamedTuple):
     @classmethod
     def of(cls, column: pa.Array | pa.ChunkedArray) -> "ColumnCells":
         """Any column of single values, trimmed, with "" for what is missing."""
+        # Older pyarrow cannot combine the chunks of an empty encoded column.
         encoded = pc.dictionary_encode(column if len(column) else pa.array([], pa.large_string()))
         if isinstance(encoded, pa.ChunkedArray):
             encoded = encoded.combine_chunks()
